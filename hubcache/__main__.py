@@ -1,0 +1,3 @@
+from hubcache.cli._main import main
+
+main()

@@ -1,0 +1,161 @@
+"""YAML and JSON documents checked against a model, with errors in the user's terms."""
+
+import difflib
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import yaml
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
+
+from hubcache._errors import InputError
+from hubcache._text import read_text
+from hubcache._units import comma_advice, parse_size
+
+Size = Annotated[
+    float,
+    Field(ge=0),
+    BeforeValidator(lambda value: parse_size(value) if isinstance(value, str) else value),
+    WithJsonSchema({"anyOf": [{"type": "number", "minimum": 0}, {"type": "string"}]}),
+]
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A "did you mean" clause, or nothing where no known word is close."""
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+class Document(BaseModel):
+    """A frozen part of a file. Keys match in any case, and an unknown key is an error."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        str_strip_whitespace=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        fields = cls.model_fields
+        keys = [field.alias or name for name, field in fields.items()]
+        clean: dict[str, Any] = {}
+        for written, value in data.items():
+            key = str(written).strip().lower()
+            if key in clean:
+                raise ValueError(f"the key {key!r} appears twice")
+            if key.isdigit() and value is None and clean:
+                # YAML reads `{delay_ms: 3,5}` as a second key, "5".
+                last, number = clean.popitem()
+                raise ValueError(f"{last}: {comma_advice(f'{number},{key}')}")
+            if key not in keys and key not in fields:
+                hint = suggestion(key, keys) or f"; the keys here are {', '.join(keys)}"
+                raise ValueError(f"unknown key {written!r}{hint}")
+            clean[key] = value
+        return {key: value for key, value in clean.items() if value is not None}
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text for the model to type: `no`, `010` and `1.10` are good site names."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} appears twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
+        raise ValueError("a repeated key")
+    return mapping
+
+
+def read_document(path: Path) -> Any:
+    """The data in a YAML or JSON file."""
+    text = read_text(path)
+    try:
+        if text.lstrip().startswith("{"):
+            try:
+                return json.loads(text, object_pairs_hook=_unique_keys)
+            except ValueError:
+                # YAML takes trailing commas and comments, and its errors name the line.
+                text = re.sub(r"(?m)^\t+", lambda tabs: " " * len(tabs[0]), text)
+        data = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        problem = error.problem or ""
+        if "'\\t'" in problem:
+            problem = "YAML does not allow a tab here; use spaces"
+        raise InputError(f"{path}: {line}{problem}") from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{path}: not YAML or JSON: {str(error).splitlines()[0]}") from None
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+    if data is None:
+        raise InputError(f"{path}: the file is empty")
+    return data
+
+
+def validate(model: type[_Model], data: Any, source: object) -> _Model:
+    """`data` as a `model`, or an InputError that names `source`, the field and the cause."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+    field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in first["loc"]).lstrip(".")
+    value = first["input"]
+    if first["type"] == "value_error":
+        cause = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        cause = "this key is required"
+    elif first["type"] == "model_type":
+        cause = f"expected keys with values, got {value!r:.60}"
+    elif first["type"] == "tuple_type":
+        cause = f"expected a list, got {value!r:.60}"
+    elif first["type"] in ("float_parsing", "int_parsing") and "," in str(value):
+        cause = comma_advice(str(value))
+    else:
+        cause = f"{first['msg'].removeprefix('Input ')}, got {value!r:.60}"
+    raise InputError(": ".join(part for part in (str(source), field, cause) if part))
+
+
+def check_version(version: int, newest: int) -> int:
+    """Refuse a stored format that only a later release can read."""
+    if not 1 <= version <= newest:
+        raise ValueError(f"this release reads format versions 1 to {newest}, not {version}")
+    return version

@@ -1,0 +1,3 @@
+"""The cache at each site: store, HTTP server, manifests and prefetch."""
+
+__all__: list[str] = []

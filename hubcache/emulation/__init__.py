@@ -1,0 +1,3 @@
+"""The Mininet testbed: network, origin, players and scenarios."""
+
+__all__: list[str] = []

@@ -1,0 +1,101 @@
+"""What a strategy is given, and what it gives back."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hubcache.topologies._cluster import Cluster
+from hubcache.topologies._paths import Weights, configured_weights, distances_ms
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The cluster as numbers. Sites are numbered in the order of `cluster.sites`."""
+
+    cluster: Cluster
+    hub: int
+    distance_ms: Floats
+    """[r, s] is the weight of the best path from r to s, or infinity where there is none."""
+    capacity: Floats
+    """Infinity for an unlimited cache, and 0 while a site's edge is down."""
+    backhaul_ms: Floats
+    """The weight of each site's own link to the core, or infinity where it has none."""
+
+    @classmethod
+    def of(cls, cluster: Cluster, weights: Weights | None = None) -> Self:
+        """`weights` gives milliseconds by (sender, receiver), in place of the configured links."""
+        names = [site.name for site in cluster.sites]
+        backhauls = [cluster.backhaul_of(site) for site in cluster.sites]
+        return cls(
+            cluster=cluster,
+            hub=names.index(cluster.hub),
+            distance_ms=distances_ms(
+                names, configured_weights(cluster) if weights is None else weights
+            ),
+            capacity=np.array([cluster.capacity_of(site) for site in cluster.sites], dtype=float),
+            backhaul_ms=np.array(
+                [cluster.weight_ms(b.delay_ms, b.rate_mbps) if b else math.inf for b in backhauls]
+            ),
+        )
+
+    @property
+    def miss_ms(self) -> Floats:
+        """What each site pays for a video that no cache holds. Infinite without a backhaul."""
+        cheapest: Floats = (self.distance_ms + self.backhaul_ms[:, None]).min(axis=0)
+        return cheapest
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Demand to place. Live, its videos are units, and they change from one call to the next."""
+
+    network: Network
+    videos: Sequence[str]
+    size: Floats
+    demand: Floats
+    """[s, v] is how much site s wants video v: users, or recent requests."""
+    current: Flags | None = None
+    """[r, v] is set where r already holds v."""
+    time_limit_s: float = 60.0
+    live: bool = False
+    """A running cluster is waiting, so a quick good answer beats a proven one."""
+
+    @classmethod
+    def of(cls, cluster: Cluster, time_limit_s: float = 60.0) -> Self:
+        """The problem that a cluster file's `videos` and `requests` state."""
+        row = {site.name: index for index, site in enumerate(cluster.sites)}
+        column = {video.name: index for index, video in enumerate(cluster.videos)}
+        demand = np.zeros((len(row), len(column)))
+        for request in cluster.requests:
+            demand[row[request.site], column[request.video]] += request.count
+        size = np.array([video.size for video in cluster.videos], dtype=float)
+        return cls(Network.of(cluster), list(column), size, demand, time_limit_s=time_limit_s)
+
+    def total_delay(self, placement: Flags) -> float:
+        """What users feel: each pays its nearest replica's distance, or a miss if that is less."""
+        sites, videos = np.nonzero(self.demand)
+        delay = self.network.miss_ms[sites]
+        for holder in np.flatnonzero(placement.any(axis=1)):
+            held = placement[holder, videos]
+            delay[held] = np.minimum(delay[held], self.network.distance_ms[holder, sites[held]])
+        return float(delay @ self.demand[sites, videos])
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    placement: Flags
+    """[r, v] is set where r should hold v."""
+    status: Literal["optimal", "feasible"] = "feasible"
+    objective: float | None = None
+    """The value that the strategy minimises, where that is not the total delay."""
+    gap: float | None = None
+    """How far the objective may be above the optimum, as a share of it, where a bound is known."""
+    details: dict[str, float] = field(default_factory=dict)
+    """Figures that explain the plan, such as a split. They appear in `solve` and in the status."""

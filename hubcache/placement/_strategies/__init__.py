@@ -1,0 +1,1 @@
+"""The built-in strategies. Each module is one, named after it, and sets `STRATEGY` to its class."""

@@ -1,0 +1,59 @@
+"""The interface of a strategy."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hubcache._documents import Document
+from hubcache.placement._caches import Caches
+from hubcache.placement._model import Network, Problem, Solution
+
+
+class Options(Document):
+    """A strategy's settings. Subclass it and add fields with defaults."""
+
+
+class Strategy:
+    """Decides what each site holds and where each fetch goes.
+
+    A planning strategy overrides `place`, and a reactive one overrides `observe`. The same object
+    serves `solve`, `replay` and the live controller. It does no I/O and reads the time only from
+    its arguments. `source` and `gateways` may run while another method does, so they only read.
+    """
+
+    options_type: ClassVar[type[Options]] = Options
+    keeps_passing: ClassVar[bool] = True
+    """Whether room that the strategy leaves free keeps what passes by, and takes prefetches."""
+
+    def __init__(self, network: Network, options: Any) -> None:
+        """`options` is an `options_type`. Raise InputError if the cluster does not suit."""
+        self.network = network
+        self.options = options
+
+    def place(self, problem: Problem) -> Solution | None:
+        """Where every video should be, or None to leave the caches as they are."""
+        return None
+
+    def observe(self, caches: Caches, now: float, site: int, unit: str, size: float) -> None:
+        """A user at `site` asks for `unit`. `caches` is as the request finds it."""
+
+    def resync(self, caches: Caches, network: Network) -> None:
+        """The links, the capacities or the caches changed other than through this strategy."""
+        self.network = network
+
+    def source(self, site: int, holders: Collection[int]) -> int | None:
+        """The holder that a miss at `site` goes to, or None for the site's gateways.
+
+        `holders` leaves out `site` itself. By default it is the nearest, unless the origin is.
+        """
+        distance = self.network.distance_ms[:, site]
+        nearest = min(holders, key=lambda holder: (distance[holder], holder), default=None)
+        if nearest is None or distance[nearest] >= (distance + self.network.backhaul_ms).min():
+            return None
+        return nearest
+
+    def gateways(self, site: int) -> Sequence[tuple[int, float]]:
+        """The sites with a backhaul that take the other misses of `site`, each with its share."""
+        cost = self.network.distance_ms[:, site] + self.network.backhaul_ms
+        return [(int(cost.argmin()) if np.isfinite(cost.min()) else self.network.hub, 1.0)]

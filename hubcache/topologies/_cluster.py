@@ -1,0 +1,213 @@
+"""The cluster file: sites, links and, for `solve`, videos and requests."""
+
+import math
+from collections.abc import Iterator, Sequence
+from ipaddress import IPv4Address
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
+
+from hubcache._documents import Document, Size, check_version, suggestion
+from hubcache.topologies._settings import (
+    Addressing,
+    Caching,
+    ControllerSettings,
+    EdgeSettings,
+    Mac,
+    Origin,
+    SwitchPort,
+)
+
+FORMAT_VERSION = 1
+
+
+def _dpid(value: object) -> object:
+    if isinstance(value, str):
+        digits = value.strip().lower().replace(":", "")
+        try:
+            # Switches print a datapath id as 16 hex digits with no prefix.
+            return int(digits, 16 if digits.startswith("0x") or len(digits) == 16 else 10)
+        except ValueError:
+            raise ValueError(f"{value!r} is not a datapath id, such as 7 or 0x1a") from None
+    return value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Delay = Annotated[float, Field(ge=0, le=1e9)]
+Rate = Annotated[float, Field(gt=0)]
+Dpid = Annotated[
+    int,
+    Field(ge=1, lt=2**64),
+    BeforeValidator(_dpid),
+    WithJsonSchema({"type": ["integer", "string"]}),
+]
+
+
+class Backhaul(Document):
+    """A link from a site to the core, where the origins are."""
+
+    delay_ms: Delay
+    rate_mbps: Rate | None = None
+    port: SwitchPort | None = None
+    """The switch port that leads to the core."""
+    router_address: IPv4Address | None = None
+    """The next hop behind that port."""
+    router_mac: Mac | None = None
+
+
+class Position(Document):
+    """Metres east and north of any fixed point."""
+
+    x_m: float
+    y_m: float
+
+
+class Site(Document):
+    """A base station with a switch and an edge cache."""
+
+    name: Name
+    cache: Size | None = None
+    """A number in the videos' unit, or a size such as "20 GB". Default: 0, unlimited at the hub."""
+    tier: Literal["macro", "small"] | None = None
+    zone: Name | None = None
+    position: Position | None = None
+    backhaul: Backhaul | None = None
+    """The site's own link to the core, besides the hub's."""
+    dpid: Dpid | None = None
+    """Its switch's datapath id."""
+    edge: EdgeSettings = Field(default_factory=EdgeSettings)
+
+
+class Link(Document):
+    """A radio link. It runs both ways unless it is `directed`."""
+
+    source: Name = Field(alias="from")
+    target: Name = Field(alias="to")
+    delay_ms: Delay
+    rate_mbps: Rate | None = None
+    directed: bool = False
+    from_port: SwitchPort | None = None
+    to_port: SwitchPort | None = None
+
+
+class Video(Document):
+    name: Name
+    size: Annotated[Size, Field(gt=0)] = 1
+
+
+class Request(Document):
+    """`count` users at `site` want `video`."""
+
+    site: Name
+    video: Name
+    count: Annotated[float, Field(ge=0)] = 1
+
+
+class Cluster(Document):
+    """A hub and the sites that reach the core through it."""
+
+    version: Annotated[int, AfterValidator(lambda v: check_version(v, FORMAT_VERSION))] = 1
+    hub: Name
+    backhaul: Backhaul | None = None
+    """The hub's link to the core. Without it, `solve` places every video."""
+    segment_size: Annotated[Size, Field(gt=0)] = 500e3
+    """A typical segment. Its sending time counts toward the weight of a link with a rate."""
+    sites: tuple[Site, ...]
+    links: tuple[Link, ...] = ()
+    videos: tuple[Video, ...] = ()
+    requests: tuple[Request, ...] = ()
+    origins: tuple[Origin, ...] = ()
+    addressing: Addressing = Field(default_factory=Addressing)
+    caching: Caching = Field(default_factory=Caching)
+    controller: ControllerSettings = Field(default_factory=ControllerSettings)
+
+    def site(self, name: str) -> Site:
+        """The site of that name. Raises KeyError."""
+        for site in self.sites:
+            if site.name == name:
+                return site
+        raise KeyError(name)
+
+    def capacity_of(self, site: Site) -> float:
+        if site.cache is not None:
+            return site.cache
+        return math.inf if site.name == self.hub else 0.0
+
+    def backhaul_of(self, site: Site) -> Backhaul | None:
+        return site.backhaul or (self.backhaul if site.name == self.hub else None)
+
+    def directions(self) -> Iterator[tuple[str, str, Link]]:
+        """Each way that a link carries traffic: the sender, the receiver and the link."""
+        for link in self.links:
+            yield link.source, link.target, link
+            if not link.directed:
+                yield link.target, link.source, link
+
+    def weight_ms(self, delay_ms: float, rate_mbps: float | None) -> float:
+        """A delay plus, where there is a rate, the time to send one segment at it."""
+        return delay_ms + (self.segment_size * 8 / (rate_mbps * 1000) if rate_mbps else 0.0)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        sites = _unique_names("sites", [site.name for site in self.sites])
+        videos = _unique_names("videos", [video.name for video in self.videos])
+        _unique_names("origins", [origin.url for origin in self.origins], "url")
+        _require("hub", self.hub, sites, "site")
+        if self.backhaul and self.site(self.hub).backhaul:
+            raise ValueError("backhaul: the hub has a `backhaul` under `sites` too; keep one")
+        for index, request in enumerate(self.requests):
+            _require(f"requests[{index}].site", request.site, sites, "site")
+            _require(f"requests[{index}].video", request.video, videos, "video")
+        self._check_links(sites)
+        reached = reachable(self.hub, [(a, b) for a, b, _ in self.directions()])
+        for name, index in sites.items():
+            if name not in reached:
+                raise ValueError(
+                    f"sites[{index}]: {name!r} is cut off from the hub: "
+                    f"no chain of links leads to it from {self.hub!r}"
+                )
+        return self
+
+    def _check_links(self, sites: dict[str, int]) -> None:
+        first: dict[tuple[str, str], int] = {}
+        for index, link in enumerate(self.links):
+            _require(f"links[{index}].from", link.source, sites, "site")
+            _require(f"links[{index}].to", link.target, sites, "site")
+            if link.source == link.target:
+                raise ValueError(f"links[{index}]: it joins {link.source!r} to itself")
+            ends = (link.source, link.target)
+            for way in (ends,) if link.directed else (ends, ends[::-1]):
+                if first.setdefault(way, index) != index:
+                    raise ValueError(
+                        f"links[{index}]: links[{first[way]}] already runs from {way[0]!r} to "
+                        f"{way[1]!r}; merge them, or mark each direction `directed: true`"
+                    )
+
+
+def reachable(start: str, directions: Sequence[tuple[str, str]]) -> set[str]:
+    """The sites that `start` reaches. Plain Python, because an edge starts without networkx."""
+    following: dict[str, list[str]] = {}
+    for sender, receiver in directions:
+        following.setdefault(sender, []).append(receiver)
+    reached, frontier = {start}, [start]
+    while frontier:
+        fresh = set(following.get(frontier.pop(), ())) - reached
+        reached |= fresh
+        frontier += fresh
+    return reached
+
+
+def _unique_names(field: str, names: Sequence[str], key: str = "name") -> dict[str, int]:
+    first: dict[str, int] = {}
+    for index, name in enumerate(names):
+        if first.setdefault(name, index) != index:
+            raise ValueError(
+                f"{field}[{index}].{key}: duplicate {key} {name!r}, "
+                f"already used by {field}[{first[name]}]"
+            )
+    return first
+
+
+def _require(field: str, name: str, known: dict[str, int], kind: str) -> None:
+    if name not in known:
+        raise ValueError(f"{field}: unknown {kind} {name!r}{suggestion(name, known)}")
