@@ -78,6 +78,14 @@ class Problem:
         size = np.array([video.size for video in cluster.videos], dtype=float)
         return cls(Network.of(cluster), list(column), size, demand, time_limit_s=time_limit_s)
 
+    def holders(self, placement: Flags) -> dict[str, list[str]]:
+        """The names of the sites that hold each video."""
+        names = [site.name for site in self.network.cluster.sites]
+        return {
+            video: [names[site] for site in np.flatnonzero(held)]
+            for video, held in zip(self.videos, placement.T, strict=True)
+        }
+
     def total_delay(self, placement: Flags) -> float:
         """What users feel: each pays its nearest replica's distance, or a miss if that is less."""
         sites, videos = np.nonzero(self.demand)
