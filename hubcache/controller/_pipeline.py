@@ -1,0 +1,28 @@
+"""The flow tables, in the order that a packet meets them."""
+
+from enum import IntEnum
+
+
+class Table(IntEnum):
+    CLASSIFY = 0
+    """By ingress port: a link, the edge, the backhaul or a known user. Answers gateway ARP."""
+    ACCESS = 1
+    """Users' packets: hands video to an edge, and keeps users off the infrastructure."""
+    STEER = 2
+    """The edge's packets: picks the replica or the gateway for a service address."""
+    TALLY = 3
+    """Counts steered packets by replica, in rules that outlive any one unit's."""
+    ROUTE = 4
+    """Turns a destination address into the MAC of an edge or the label of a site."""
+    FORWARD = 5
+    """Sends on that MAC along the least-weight path."""
+    DELIVER = 6
+    """At the labelled site: out to the user or the backhaul."""
+
+
+class Priority(IntEnum):
+    MISS = 0
+    DEFAULT = 100
+    PREFIX = 200
+    HOST = 300
+    EXCEPTION = 400
