@@ -9,11 +9,13 @@ from typing import Annotated, Any, TypeVar
 
 import yaml
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     WithJsonSchema,
     model_validator,
 )
@@ -28,6 +30,15 @@ Size = Annotated[
     BeforeValidator(lambda value: parse_size(value) if isinstance(value, str) else value),
     WithJsonSchema({"anyOf": [{"type": "number", "minimum": 0}, {"type": "string"}]}),
 ]
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    source = info.context
+    return source.absolute().parent / path if isinstance(source, Path) else path
+
+
+LocalPath = Annotated[Path, AfterValidator(_beside_the_file)]
+"""A relative one starts at the directory of the file that names it."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -134,7 +145,7 @@ def read_document(path: Path) -> Any:
 def validate(model: type[_Model], data: Any, source: object) -> _Model:
     """`data` as a `model`, or an InputError that names `source`, the field and the cause."""
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=source)
     except ValidationError as error:
         first = error.errors()[0]
     field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in first["loc"]).lstrip(".")

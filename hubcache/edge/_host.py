@@ -1,7 +1,15 @@
 """The network set-up of an edge's host."""
 
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+from hubcache._documents import suggestion
+from hubcache._errors import HubcacheError, InputError
 from hubcache.topologies._cluster import Cluster
-from hubcache.topologies._wiring import SiteWiring
+from hubcache.topologies._files import load_cluster
+from hubcache.topologies._wiring import SiteWiring, wire
 
 _NFT_TABLE = "ip hubcache"
 
@@ -40,3 +48,24 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
         ["ip", "route", "replace", "default", *via, "metric", "4000000"],
         ["nft", " ; ".join(nft)],
     ]
+
+
+def set_up_host(path: Path, site: str, interface: str, dry_run: bool) -> list[list[str]]:
+    """Run `host_commands` for a site of a cluster file, and give them back."""
+    cluster = load_cluster(path)
+    wiring = wire(cluster, path)
+    if site not in wiring:
+        raise InputError(f"{path}: there is no site {site!r}{suggestion(site, wiring)}")
+    if cluster.site(site).edge.address is None:
+        raise InputError(
+            f"{path}: sites[{list(wiring).index(site)}].edge.address: an edge on the data plane "
+            f"needs one; {wiring[site].edge.address} is free"
+        )
+    if not re.fullmatch(r"[\w.@-]{1,15}", interface):
+        raise InputError(f"--interface: {interface!r} is not an interface's name")
+    commands = host_commands(cluster, wiring[site], interface)
+    for argv in () if dry_run else commands:
+        done = subprocess.run(argv, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise HubcacheError(f"`{shlex.join(argv)}` failed: {done.stderr.strip()}")
+    return commands

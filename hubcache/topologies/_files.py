@@ -13,7 +13,7 @@ from hubcache.topologies._cluster import FORMAT_VERSION, Cluster
 
 def load_cluster(path: str | os.PathLike[str]) -> Cluster:
     """Read a YAML or JSON cluster file. Raises InputError."""
-    return validate(Cluster, read_document(Path(path)), path)
+    return validate(Cluster, read_document(Path(path)), Path(path))
 
 
 def cluster_data(cluster: Cluster) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 import re
 from ipaddress import IPv4Address, IPv4Network
-from pathlib import Path
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hubcache._documents import Document, Size
+from hubcache._documents import Document, LocalPath, Size
 
 
 def split_endpoint(endpoint: str) -> tuple[str, int]:
@@ -57,7 +56,7 @@ class Origin(Document):
     """The addresses that players dial. Default: the URL's host, where that is an address."""
     upstream: BaseUrl | None = None
     """Where edges fetch from, over HTTP or HTTPS. Default: `url`."""
-    ca_file: Path | None = None
+    ca_file: LocalPath | None = None
     """Certificates to trust for an HTTPS upstream. Default: the system's."""
     ignore_query: tuple[str, ...] = ()
     """Query parameters that reach the origin but stay out of the cache key."""
@@ -124,9 +123,9 @@ class Addressing(Document):
 class Tls(Document):
     """Mutual TLS for OpenFlow."""
 
-    cert_file: Path
-    key_file: Path
-    ca_file: Path
+    cert_file: LocalPath
+    key_file: LocalPath
+    ca_file: LocalPath
     """The authority that signed the switches' certificates."""
 
 
@@ -138,9 +137,9 @@ class ControllerSettings(Document):
     tls: Tls | None = None
     api: Endpoint = "127.0.0.1:8470"
     """The HTTP API, metrics, live map and the edges' control channel."""
-    socket: Path | None = None
+    socket: LocalPath | None = None
     """A Unix socket that serves the API too. Edges prefer it to `api`."""
-    token_file: Path | None = None
+    token_file: LocalPath | None = None
     """Holds the bearer token of the API. Required unless `api` is on loopback."""
     strategy: str = "crcbp"
     options: dict[str, Any] = Field(default_factory=dict)
@@ -148,8 +147,8 @@ class ControllerSettings(Document):
     rule_budget: Annotated[int, Field(ge=0)] = 4000
     """Most steering rules per switch. The most valuable ones are kept."""
     max_users: Annotated[int, Field(ge=1)] = 4096
-    max_units: Annotated[int, Field(ge=1)] = 50_000
-    """Most units whose demand is remembered, besides those that caches hold."""
+    max_units: Annotated[int, Field(ge=1)] = 100_000
+    """Most units that the controller tracks. Past it, the least wanted are forgotten."""
     demand_half_life_s: Annotated[float, Field(gt=0)] = 600
     """How fast past requests fade from the demand that plans are solved for."""
     solve_time_limit_s: Annotated[float, Field(gt=0)] = 1
@@ -158,7 +157,7 @@ class ControllerSettings(Document):
     user_timeout_s: Annotated[float, Field(gt=0)] = 300
     """A user who sends nothing for this long has left."""
     probe_interval_s: Annotated[float, Field(ge=0.01)] = 0.1
-    link_timeout_s: Annotated[float, Field(gt=0)] = 0.7
+    link_timeout_s: Annotated[float, Field(gt=0)] = 0.6
     """A link that delivers nothing for this long is down."""
 
     @model_validator(mode="after")
@@ -187,7 +186,7 @@ class EdgeSettings(Document):
     address: IPv4Address | None = None
     """Its data-plane address. Without one, the edge is a lone reverse proxy on loopback."""
     mac: Mac | None = None
-    directory: Path | None = None
+    directory: LocalPath | None = None
     """Where it stores segments."""
     metrics: Endpoint | None = None
     """Where it serves Prometheus directly. Default: only through the controller."""

@@ -1,5 +1,7 @@
 """The baseline with no caching."""
 
+from hubcache.placement._caches import Caches
+from hubcache.placement._model import Network
 from hubcache.placement._strategy import Strategy
 
 
@@ -7,6 +9,12 @@ class NoCaching(Strategy):
     """Nothing is stored anywhere, so every fetch crosses the backhaul."""
 
     keeps_passing = False
+
+    def resync(self, caches: Caches, network: Network) -> None:
+        super().resync(caches, network)
+        for site in range(len(network.capacity)):
+            for unit in list(caches.contents(site)):
+                caches.drop(site, unit)
 
 
 STRATEGY = NoCaching

@@ -1,0 +1,22 @@
+from typing import Annotated
+
+import typer
+
+from hubcache.cli._client import DEFAULT_API, ApiFlag, TokenFlag, call
+from hubcache.cli._output import JsonFlag, print_json
+
+
+def command(
+    prefix: Annotated[str, typer.Argument(help="The start of the URLs, as players ask for them.")],
+    api: ApiFlag = DEFAULT_API,
+    token_file: TokenFlag = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Delete objects from every cache in the cluster."""
+    result = call(api, token_file, "/v1/purge", {"prefix": prefix})
+    if as_json:
+        print_json(result)
+        return
+    print(f"Deleted {result['purged']} objects.")
+    if result["pending"]:
+        print(f"These edges will purge when they reconnect: {', '.join(result['pending'])}")

@@ -1,0 +1,171 @@
+"""Rules and commands to and from os-ken's OpenFlow 1.3 messages."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any, Literal
+
+from os_ken.ofproto import ofproto_v1_3 as ofp
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from hubcache.controller import _switch_messages as of
+from hubcache.controller._rules import (
+    Action,
+    Bucket,
+    DecrementTtl,
+    Foreign,
+    Group,
+    Match,
+    Output,
+    Rule,
+    SetField,
+    ToGroup,
+)
+
+_GROUP_KINDS: dict[int, Literal["failover", "select"]] = {
+    ofp.OFPGT_FF: "failover",
+    ofp.OFPGT_SELECT: "select",
+}
+_GROUP_TYPES: dict[str, int] = {kind: number for number, kind in _GROUP_KINDS.items()}
+
+
+def encode(datapath: Any, command: of.Command) -> Any:
+    match command:
+        case of.Install(Rule() as rule):
+            return _flow_mod(datapath, ofp.OFPFC_ADD, rule, _instructions(rule))
+        case of.Remove(Rule() as rule):
+            return _flow_mod(datapath, ofp.OFPFC_DELETE_STRICT, rule, [])
+        case of.Install(Group() as group, replaces):
+            buckets = [
+                parser.OFPBucket(b.weight, b.watch_port, ofp.OFPG_ANY, _actions(b.actions))
+                for b in group.buckets
+            ]
+            how = ofp.OFPGC_MODIFY if replaces else ofp.OFPGC_ADD
+            return parser.OFPGroupMod(datapath, how, _GROUP_TYPES[group.kind], group.id, buckets)
+        case of.Remove(Group() as group):
+            return parser.OFPGroupMod(datapath, ofp.OFPGC_DELETE, group_id=group.id)
+        case of.AddMeter(meter, rate):
+            band = parser.OFPMeterBandDrop(rate=rate, burst_size=rate)
+            flags = ofp.OFPMF_PKTPS | ofp.OFPMF_BURST
+            return parser.OFPMeterMod(datapath, ofp.OFPMC_ADD, flags, meter, [band])
+        case of.SendFrame(frame, ports, in_port):
+            outputs = _actions(map(Output, ports))
+            in_port = in_port or ofp.OFPP_CONTROLLER
+            return parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, in_port, outputs, frame)
+        case of.Barrier():
+            return parser.OFPBarrierRequest(datapath)
+        case of.ReadRules(_, table):
+            table_id = ofp.OFPTT_ALL if table is None else table
+            return parser.OFPFlowStatsRequest(datapath, table_id=table_id)
+        case of.ReadGroups():
+            return parser.OFPGroupDescStatsRequest(datapath)
+        case of.CountRules():
+            everything = (ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, 0, 0, parser.OFPMatch())
+            return parser.OFPAggregateStatsRequest(datapath, 0, *everything)
+        case of.ReadPorts():
+            return parser.OFPPortStatsRequest(datapath, 0, ofp.OFPP_ANY)
+    raise TypeError(command)
+
+
+def decode_reply(command: of.Command, body: list[Any]) -> of.Event:
+    """The event for a request's whole multipart reply."""
+    match command:
+        case of.ReadRules(token):
+            return of.RulesRead(token, [(_read_rule(flow), flow.packet_count) for flow in body])
+        case of.ReadGroups():
+            return of.GroupsRead([_read_group(group) for group in body])
+        case of.CountRules():
+            return of.RulesCounted(body[0].flow_count)
+        case _:
+            return of.PortsRead({port.port_no: port.rx_bytes for port in body})
+
+
+def decode_error(command: of.Command, message: Any) -> of.Refused | None:
+    """None where the error only says that the wanted state already holds."""
+    error = (message.type, getattr(message, "code", 0))
+    if error == (ofp.OFPET_METER_MOD_FAILED, ofp.OFPMMFC_METER_EXISTS):
+        return None
+    table_full = error == (ofp.OFPET_FLOW_MOD_FAILED, ofp.OFPFMFC_TABLE_FULL)
+    return of.Refused(command, ofp.ofp_error_code_to_str(*error), table_full)
+
+
+def _flow_mod(datapath: Any, how: int, rule: Rule, instructions: list[Any]) -> Any:
+    return parser.OFPFlowMod(
+        datapath,
+        cookie=rule.cookie,
+        table_id=rule.table,
+        command=how,
+        priority=rule.priority,
+        out_port=ofp.OFPP_ANY,
+        out_group=ofp.OFPG_ANY,
+        match=_match(rule.match),
+        instructions=instructions,
+    )
+
+
+@lru_cache(maxsize=1024)
+def _match(fields: Match) -> Any:
+    return parser.OFPMatch(**dict(fields))
+
+
+def _instructions(rule: Rule) -> list[Any]:
+    steps = []
+    if rule.meter is not None:
+        steps.append(parser.OFPInstructionMeter(rule.meter))
+    if rule.actions:
+        steps.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, _actions(rule.actions)))
+    if rule.goto is not None:
+        steps.append(parser.OFPInstructionGotoTable(rule.goto))
+    return steps
+
+
+def _actions(actions: Iterable[Action]) -> list[Any]:
+    return [_action(action) for action in actions]
+
+
+@lru_cache(maxsize=1024)
+def _action(action: Action) -> Any:
+    match action:
+        case SetField(name, value):
+            return parser.OFPActionSetField(**{name: value})
+        case Output(port):
+            return parser.OFPActionOutput(port, ofp.OFPCML_NO_BUFFER)
+        case ToGroup(group):
+            return parser.OFPActionGroup(group)
+        case DecrementTtl():
+            return parser.OFPActionDecNwTtl()
+    raise TypeError(action)
+
+
+def _read_rule(flow: Any) -> Rule:
+    actions: list[Action] = []
+    goto = meter = None
+    for step in flow.instructions:
+        if step.type == ofp.OFPIT_APPLY_ACTIONS:
+            actions += map(_read_action, step.actions)
+        elif step.type == ofp.OFPIT_GOTO_TABLE:
+            goto = step.table_id
+        elif step.type == ofp.OFPIT_METER:
+            meter = step.meter_id
+        else:
+            actions.append(Foreign())
+    if flow.idle_timeout or flow.hard_timeout:
+        actions.append(Foreign())
+    fields = tuple(sorted(flow.match.items()))
+    return Rule(flow.table_id, flow.priority, fields, tuple(actions), goto, meter, flow.cookie)
+
+
+def _read_group(group: Any) -> Group:
+    buckets = tuple(
+        Bucket(tuple(map(_read_action, b.actions)), b.watch_port, b.weight) for b in group.buckets
+    )
+    return Group(group.group_id, _GROUP_KINDS.get(group.type, "foreign"), buckets)
+
+
+def _read_action(action: Any) -> Action:
+    if isinstance(action, parser.OFPActionSetField):
+        return SetField(action.key, action.value)
+    if isinstance(action, parser.OFPActionOutput):
+        return Output(action.port)
+    if isinstance(action, parser.OFPActionGroup):
+        return ToGroup(action.group_id)
+    return DecrementTtl() if isinstance(action, parser.OFPActionDecNwTtl) else Foreign()

@@ -1,0 +1,104 @@
+"""The control channels to the edges, and which edges are alive."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from hubcache._messages import Heartbeat, Holding, Order, Purge, Reply, Scrape
+
+_SILENT_S = 3.0
+_MAX_MISSED_PURGES = 1000
+
+
+class EdgeChannel(Protocol):
+    site: str
+
+    def send(self, orders: Sequence[Order]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass
+class Edge:
+    channel: EdgeChannel | None = None
+    alive: bool = False
+    """It has said hello on this channel."""
+    heard_at: float = 0.0
+    heartbeat: Heartbeat = field(default_factory=lambda: Heartbeat(0, {}, 0))
+    inventory: list[Holding] = field(default_factory=list)
+    outbox: list[Order] = field(default_factory=list)
+    askers: dict[int, Callable[[Reply | None], None]] = field(default_factory=dict)
+    missed_purges: set[str] = field(default_factory=set)
+
+
+class Edges:
+    def __init__(self, sites: Iterable[str]) -> None:
+        self.by_site = {site: Edge() for site in sites}
+        self._ids = itertools.count()
+        self._checked_at = 0.0
+
+    def alive(self) -> frozenset[str]:
+        return frozenset(site for site, edge in self.by_site.items() if edge.alive)
+
+    def order(self, site: str, order: Order) -> None:
+        if self.by_site[site].channel:
+            self.by_site[site].outbox.append(order)
+
+    def flush(self) -> None:
+        for edge in self.by_site.values():
+            if edge.outbox and edge.channel:
+                orders, edge.outbox = edge.outbox, []
+                edge.channel.send(orders)
+
+    def open(self, now: float, channel: EdgeChannel) -> None:
+        edge = self.by_site[channel.site]
+        edge.channel, edge.heard_at = channel, now
+        for prefix in list(edge.missed_purges):
+            self.purge(channel.site, prefix, lambda reply: None)
+
+    def close(self, site: str) -> None:
+        edge = self.by_site[site]
+        askers = edge.askers.values()
+        self.by_site[site] = Edge(heartbeat=edge.heartbeat, missed_purges=edge.missed_purges)
+        if edge.channel:
+            edge.channel.close()
+        for asker in askers:
+            asker(None)
+
+    def silent(self, now: float) -> list[str]:
+        """Call often. A pause of the controller's own is not held against the edges."""
+        paused, self._checked_at = now - self._checked_at > _SILENT_S / 2, now
+        connected = {site: edge for site, edge in self.by_site.items() if edge.channel}
+        if paused:
+            for edge in connected.values():
+                edge.heard_at = now
+        return [site for site, edge in connected.items() if now - edge.heard_at > _SILENT_S]
+
+    def scrape(self, site: str, done: Callable[[Reply | None], None]) -> None:
+        self._ask(site, Scrape(next(self._ids)), done)
+
+    def purge(self, site: str, prefix: str, done: Callable[[Reply | None], None]) -> None:
+        """An edge that does not confirm is asked again when it reconnects."""
+        missed = self.by_site[site].missed_purges
+        # Past the limit, purging everything is the answer that can serve nothing stale.
+        missed.add(prefix if len(missed) < _MAX_MISSED_PURGES else "")
+
+        def confirm(reply: Reply | None) -> None:
+            if reply:
+                missed.discard(prefix)
+            done(reply)
+
+        self._ask(site, Purge(next(self._ids), prefix), confirm)
+
+    def answered(self, site: str, reply: Reply) -> None:
+        if asker := self.by_site[site].askers.pop(reply.id, None):
+            asker(reply)
+
+    def _ask(self, site: str, order: Purge | Scrape, done: Callable[[Reply | None], None]) -> None:
+        edge = self.by_site[site]
+        if edge.channel is None:
+            done(None)
+            return
+        edge.askers[order.id] = done
+        self.order(site, order)

@@ -1,0 +1,101 @@
+"""Queues work for the planner, which runs off the event loop, one step at a time."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from hubcache.placement._caches import Change
+from hubcache.placement._model import Network, Solution
+from hubcache.placement._planner import Planner
+
+_log = logging.getLogger(__name__)
+
+_MAX_BACKLOG = 100_000
+_MIN_SOLVE_GAP_S = 0.05
+
+Job = Callable[[], None]
+
+
+@dataclass
+class Outcome:
+    changes: Sequence[Change] = ()
+    new_network: bool = False
+    solution: Solution | None = None
+    solve_s: float | None = None
+    errors: list[str] = field(default_factory=list)
+
+
+class PlanningLoop:
+    """Bursts coalesce: all that arrives during a step is taken by the next."""
+
+    def __init__(self, planner: Planner) -> None:
+        self.planner = planner
+        self._jobs: list[Job] = []
+        self._network: Network | None = None
+        self._running = False
+        self._unsolved = False
+        self._solve_after = 0.0
+
+    @property
+    def backlog(self) -> int:
+        return len(self._jobs)
+
+    @property
+    def overloaded(self) -> bool:
+        return len(self._jobs) >= _MAX_BACKLOG
+
+    @property
+    def idle(self) -> bool:
+        return not (self._running or self._jobs or self._network or self._unsolved)
+
+    def submit(self, method: Callable[..., None], *arguments: object) -> None:
+        self._jobs.append(partial(method, *arguments))
+        self._unsolved = self.planner.plans
+
+    def set_network(self, network: Network) -> None:
+        self._network = network
+        self._unsolved = self.planner.plans
+
+    def next_step(self, now: float) -> Callable[[], Outcome] | None:
+        """Work for another thread, if there is any. Hand its outcome to `finished`."""
+        solve = self._unsolved and now >= self._solve_after
+        if self._running or not (self._jobs or self._network or solve):
+            return None
+        step = partial(self._step, now, self._network, self._jobs, solve)
+        self._running, self._network, self._jobs = True, None, []
+        self._unsolved &= not solve
+        return step
+
+    def finished(self, now: float, outcome: Outcome) -> None:
+        self._running = False
+        if outcome.solve_s is not None:
+            # Resting leaves most of the processor to the switches and the edges' reports.
+            self._solve_after = now + max(_MIN_SOLVE_GAP_S, 2 * outcome.solve_s)
+
+    def _step(self, now: float, network: Network | None, jobs: list[Job], solve: bool) -> Outcome:
+        outcome = Outcome(new_network=network is not None)
+
+        def replan() -> None:
+            started = time.perf_counter()
+            try:
+                outcome.solution = self.planner.replan(now)
+            finally:
+                outcome.solve_s = time.perf_counter() - started
+
+        def collect() -> None:
+            outcome.changes = self.planner.take_changes(now)
+
+        if network:
+            jobs.insert(0, partial(self.planner.set_network, network))
+        if solve:
+            jobs.append(replan)
+        for job in (*jobs, collect):
+            try:
+                job()
+            except Exception as error:  # a strategy may be anyone's code
+                if not outcome.errors:
+                    _log.debug("the strategy failed", exc_info=True)
+                outcome.errors.append(f"{type(error).__name__}: {error}")
+        return outcome

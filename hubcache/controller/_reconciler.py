@@ -1,0 +1,119 @@
+"""Turns what one switch should hold into the commands that get it there."""
+
+from collections.abc import Hashable, Iterable, Mapping
+
+from hubcache.controller._pipeline import Table
+from hubcache.controller._rules import Entry, Group, Key, Rule
+from hubcache.controller._switch_messages import Barrier, Command, Install, Remove
+
+
+def is_unit_rule(entry: Entry) -> bool:
+    return isinstance(entry, Rule) and entry.table == Table.STEER and entry.goto == Table.TALLY
+
+
+class Reconciler:
+    """Entries are declared in sections, and the work done is that of the sections that changed."""
+
+    def __init__(self) -> None:
+        self.desired: dict[Key, Entry] = {}
+        self.installed: dict[Key, Entry] | None = None
+        """None until the switch's tables have been read."""
+        self.refused: dict[Key, Entry] = {}
+        self.sent_serial = 0
+        self.confirmed_serial = 0
+        self._sections: dict[Hashable, tuple[Key, ...]] = {}
+        self._dirty: set[Key] = set()
+        self._spared: set[Key] = set()
+
+    @property
+    def confirmed(self) -> bool:
+        quiet = not self._dirty and self.confirmed_serial == self.sent_serial
+        return self.installed is not None and quiet
+
+    def declare(self, section: Hashable, entries: Iterable[Entry], certain: bool = False) -> None:
+        """Replace a section. Only a `certain` one overrides entries that `read` spared."""
+        wanted: Mapping[Key, Entry] = {entry.key: entry for entry in entries}
+        for key in self._sections.pop(section, ()):
+            if key not in wanted:
+                del self.desired[key]
+                self._touch(key, certain)
+        for key, entry in wanted.items():
+            if self.desired.get(key) != entry:
+                self._touch(key, certain)
+            self.desired[key] = entry
+        if wanted:
+            self._sections[section] = tuple(wanted)
+
+    def read(self, entries: Iterable[Entry], spare: bool) -> None:
+        """Start from what the switch holds. With `spare`, leave that be until `stop_sparing`,
+        because a controller that has just started cannot yet tell stale from correct."""
+        self.installed = {entry.key: entry for entry in entries}
+        self._spared = set(self.installed) if spare else set()
+        self._dirty = {*self.desired, *self.installed}
+        self.refused.clear()
+
+    def stop_sparing(self) -> None:
+        self._dirty |= self._spared
+        self._spared.clear()
+
+    def lose_track(self) -> None:
+        self.installed = None
+        self.confirmed_serial = self.sent_serial
+
+    def note_refusal(self, install: Install) -> None:
+        """The entry is not sent again until `retry_refused` or until it changes."""
+        key = install.entry.key
+        if self.installed is None or self.installed.get(key) != install.entry:
+            return
+        self.refused[key] = install.entry
+        if install.replaces:
+            self._dirty.add(key)  # the switch still has the old entry, which is wrong
+        else:
+            del self.installed[key]
+
+    def retry_refused(self) -> None:
+        if self.installed is not None:
+            self._dirty |= self.refused.keys() - self.installed.keys()
+            self.refused = {k: e for k, e in self.refused.items() if k in self.installed}
+
+    def flush(self) -> list[Command]:
+        """The difference, ending in a barrier."""
+        if self.installed is None or not self._dirty:
+            return []
+        stages: list[list[Command]] = [[] for _ in range(6)]
+        for key in self._dirty - self._spared:
+            want, have = self.desired.get(key), self.installed.get(key)
+            if key in self.refused:
+                if self.refused[key] == want:
+                    want = None
+                else:
+                    del self.refused[key]
+            if want is None and have is not None:
+                del self.installed[key]
+                stages[5 if isinstance(have, Group) else 3].append(Remove(have))
+            elif want is not None and want != have:
+                self.installed[key] = want
+                stages[_stage(want)].append(Install(want, replaces=have is not None))
+        self._dirty.clear()
+        return self._with_barriers(stages)
+
+    def _touch(self, key: Key, certain: bool) -> None:
+        self._dirty.add(key)
+        if certain:
+            self._spared.discard(key)
+
+    def _with_barriers(self, stages: list[list[Command]]) -> list[Command]:
+        # A switch may reorder whatever no barrier separates.
+        commands: list[Command] = []
+        for stage in filter(None, stages):
+            self.sent_serial += 1
+            commands += [*stage, Barrier(self.sent_serial)]
+        return commands
+
+
+def _stage(entry: Entry) -> int:
+    """Groups go in before what refers to them. Units' rules, which traffic can do without, come
+    after the removals that make room for them."""
+    if isinstance(entry, Group):
+        return 0 if entry.kind == "failover" else 1
+    return 4 if is_unit_rule(entry) else 2

@@ -1,0 +1,139 @@
+"""Runs the hub on an event loop: the clock, the planning thread and reloads."""
+
+import asyncio
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from hubcache._errors import InputError
+from hubcache.controller import _switch_messages as of
+from hubcache.controller import _views
+from hubcache.controller._hub import Hub
+from hubcache.controller._planning import Outcome
+from hubcache.telemetry._controller_metrics import ControllerMetrics
+from hubcache.topologies._files import load_cluster
+from hubcache.topologies._wiring import wire
+
+_log = logging.getLogger(__name__)
+
+_LISTENER_SETTINGS = ("openflow", "tls", "api", "socket", "token_file")
+
+
+class Service:
+    def __init__(self, path: Path, strategy: str | None = None) -> None:
+        self.metrics = ControllerMetrics(self.status)
+        self._path = path
+        self._strategy = strategy
+        self.hub = self._load()
+        self._listeners = self.hub.cluster.controller
+        self._reload_problem: str | None = None
+        self._loop = asyncio.get_running_loop()
+        self._switches: set[of.SwitchChannel] = set()
+        self._advance_due = False
+        self._steps: queue.SimpleQueue[tuple[Hub, Callable[[], Outcome]]] = queue.SimpleQueue()
+        # A daemon, so that a solve which never ends cannot hold up the exit.
+        threading.Thread(target=self._plan, name="planner", daemon=True).start()
+        self._tick()
+
+    def status(self) -> _views.Json:
+        status = _views.status(self.hub)
+        if self._reload_problem:
+            status["problems"].append(self._reload_problem)
+        return status
+
+    def reload(self) -> None:
+        """A new hub recovers from the switches and edges, as it does after a restart."""
+        try:
+            hub = self._load()
+        except InputError as error:
+            _log.error("the old configuration stays: %s", error)
+            self._reload_problem = f"the reload failed, so the old configuration stays: {error}"
+            self.metrics.reloads.labels("failure").inc()
+            return
+        settings = hub.cluster.controller
+        fixed = [
+            n for n in _LISTENER_SETTINGS if getattr(settings, n) != getattr(self._listeners, n)
+        ]
+        self._reload_problem = f"controller.{fixed[0]} changes only on a restart" if fixed else None
+        old, self.hub = self.hub, hub
+        for site in old.names:
+            old.edges.close(site)
+        hub.inherit(time.monotonic(), old)
+        for channel in self._switches:
+            hub.fabric.connected(time.monotonic(), channel)
+        self.metrics.reloads.labels("success").inc()
+        _log.info("reloaded %s", self._path)
+
+    def close(self) -> None:
+        """Drop the connections and leave every rule in place."""
+        self._ticker.cancel()
+        self._advance_due = True
+        for site in self.hub.names:
+            self.hub.edges.close(site)
+        for channel in self._switches:
+            channel.close()
+
+    def poke(self) -> None:
+        """Something happened. The hub advances once this turn's events are all in."""
+        if not self._advance_due:
+            self._advance_due = True
+            self._loop.call_soon(self._advance)
+
+    def switch_connected(self, channel: of.SwitchChannel) -> None:
+        self._switches.add(channel)
+        self.hub.fabric.connected(time.monotonic(), channel)
+
+    def switch_disconnected(self, channel: of.SwitchChannel) -> None:
+        self._switches.discard(channel)
+        self.hub.fabric.disconnected(channel)
+        self.poke()
+
+    def switch_event(self, channel: of.SwitchChannel, event: of.Event) -> None:
+        self.hub.fabric.handle(time.monotonic(), channel, event)
+        self.poke()
+
+    def _load(self) -> Hub:
+        cluster = load_cluster(self._path)
+        wire(cluster, self._path)
+        if self._strategy and self._strategy != cluster.controller.strategy:
+            chosen = cluster.controller.model_copy(
+                update={"strategy": self._strategy, "options": {}}
+            )
+            cluster = cluster.model_copy(update={"controller": chosen})
+        try:
+            return Hub(time.monotonic(), cluster, self.metrics)
+        except InputError as error:
+            raise InputError(f"{self._path}: controller.strategy: {error}") from None
+
+    def _tick(self) -> None:
+        self._ticker = self._loop.call_later(
+            self.hub.cluster.controller.probe_interval_s, self._tick
+        )
+        self.hub.tick(time.monotonic())
+        self.poke()
+
+    def _advance(self) -> None:
+        self._advance_due = False
+        now = time.monotonic()
+        self.hub.advance(now)
+        if step := self.hub.next_step(now):
+            self._steps.put((self.hub, step))
+        if self.hub.steering.busy:
+            self.poke()
+
+    def _plan(self) -> None:
+        while True:
+            hub, step = self._steps.get()
+            outcome = step()
+            try:
+                self._loop.call_soon_threadsafe(self._planned, hub, outcome)
+            except RuntimeError:  # the loop has closed
+                return
+
+    def _planned(self, hub: Hub, outcome: Outcome) -> None:
+        if hub is self.hub:
+            hub.planned(time.monotonic(), outcome)
+            self.poke()

@@ -1,0 +1,143 @@
+"""One site's switch: its connection, and keeping its tables as declared."""
+
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from hubcache.controller import _switch_messages as of
+from hubcache.controller._compiler import PACKET_IN_METER, Abilities
+from hubcache.controller._reconciler import Reconciler, is_unit_rule
+from hubcache.controller._rules import Group, Rule
+from hubcache.telemetry._controller_metrics import ControllerMetrics
+from hubcache.topologies._wiring import SiteWiring
+
+_log = logging.getLogger(__name__)
+
+PACKET_INS_PER_S = 200
+_UNRESPONSIVE_S = 10.0
+
+CountedRules = Sequence[tuple[Rule, int]]
+
+# Shared, so that an answer to a read from before a reload cannot match a newer one.
+_tokens = itertools.count()
+
+
+class Switch:
+    def __init__(self, wiring: SiteWiring, rule_budget: int, metrics: ControllerMetrics) -> None:
+        self.wiring = wiring
+        self.reconciler = Reconciler()
+        self.channel: of.SwitchChannel | None = None
+        self.abilities = Abilities()
+        self.budget = rule_budget
+        """Most unit rules. A full table lowers it until the switch reconnects."""
+        self.flow_mods = 0
+        self._configured_budget = rule_budget
+        self._flow_mods_metric = metrics.flow_mods.labels(wiring.name)
+        self._errors_metric = metrics.openflow_errors.labels(wiring.name)
+        self._groups: Sequence[Group] = ()
+        self._readers: dict[int, Callable[[CountedRules], None]] = {}
+        self._counted_at_serial: int | None = None
+        self._polled_at: float | None = None
+        self._round_trips_s: deque[float] = deque(maxlen=25)
+
+    @property
+    def programmed(self) -> bool:
+        return self.reconciler.installed is not None
+
+    @property
+    def control_delay_s(self) -> float:
+        return min(self._round_trips_s, default=0.0) / 2
+
+    def send(self, *commands: of.Command) -> None:
+        if self.channel:
+            self.channel.send(commands)
+
+    def connect(self, channel: of.SwitchChannel) -> None:
+        self.disconnect()
+        self.channel = channel
+        self.abilities, self.budget = Abilities(), self._configured_budget
+        self.send(of.AddMeter(PACKET_IN_METER, PACKET_INS_PER_S))
+
+    def disconnect(self) -> None:
+        self.channel, self._polled_at = None, None
+        self._readers.clear()
+        self.reconciler.lose_track()
+
+    def read_rules(self, done: Callable[[CountedRules], None], table: int | None = None) -> None:
+        token = next(_tokens)
+        self._readers[token] = done
+        self.send(of.ReadRules(token, table))
+
+    def read_everything(self, done: Callable[[list[Rule], Sequence[Group]], None]) -> None:
+        """Nothing is changed on the switch until `done` hands the result to the reconciler."""
+        self.reconciler.installed, self._groups = None, ()
+        self.send(of.ReadGroups(), of.Barrier(self.reconciler.sent_serial))
+        self.read_rules(lambda rules: done([rule for rule, _ in rules], self._groups))
+
+    def count_rules(self) -> None:
+        """A cheap audit: reading thousands of rules would stall the controller."""
+        if self.reconciler.confirmed:
+            self._counted_at_serial = self.reconciler.sent_serial
+            self.send(of.CountRules())
+
+    def has_drifted(self, counted: of.RulesCounted) -> bool:
+        installed = self.reconciler.installed
+        if installed is None or self._counted_at_serial != self.reconciler.sent_serial:
+            return False
+        return counted.count != sum(isinstance(entry, Rule) for entry in installed.values())
+
+    def poll_ports(self, now: float) -> None:
+        if self._polled_at is None:
+            self._polled_at = now
+            self.send(of.ReadPorts())
+        elif self.channel and now - self._polled_at > _UNRESPONSIVE_S:
+            _log.warning("the switch of %s does not answer", self.wiring.name)
+            self.channel.close()
+
+    def flush(self) -> None:
+        if commands := self.reconciler.flush():
+            changes = sum(not isinstance(command, of.Barrier) for command in commands)
+            self.flow_mods += changes
+            self._flow_mods_metric.inc(changes)
+            self.send(*commands)
+
+    def handle(self, now: float, event: of.Event) -> None:
+        match event:
+            case of.Confirmed(serial):
+                self.reconciler.confirmed_serial = min(serial, self.reconciler.sent_serial)
+            case of.GroupsRead(groups):
+                self._groups = groups
+            case of.RulesRead(token, rules) if token in self._readers:
+                self._readers.pop(token)(rules)
+            case of.PortsRead() if self._polled_at is not None:
+                self._round_trips_s.append(now - self._polled_at)
+                self._polled_at = None
+            case of.Refused():
+                self._degrade(event)
+
+    def _degrade(self, refusal: of.Refused) -> None:
+        self._errors_metric.inc()
+        command = refusal.command
+        if not refusal.table_full:
+            _log.warning(
+                "the switch of %s refused %s: %s", self.wiring.name, command, refusal.error
+            )
+        if isinstance(command, of.AddMeter):
+            self.abilities = replace(self.abilities, meters=False)
+        elif isinstance(command, of.ReadPorts):
+            self._polled_at = None
+        elif isinstance(command, of.Install):
+            self.reconciler.note_refusal(command)
+            if isinstance(command.entry, Group):
+                self.abilities = replace(self.abilities, groups=False)
+            elif refusal.table_full:
+                self._shrink_budget(needs_room=not is_unit_rule(command.entry))
+
+    def _shrink_budget(self, needs_room: bool) -> None:
+        held = sum(map(is_unit_rule, (self.reconciler.installed or {}).values()))
+        budget = max(min(self.budget, held) - needs_room, 0)
+        if self.budget == self._configured_budget:
+            _log.warning("a table of the switch of %s is full", self.wiring.name)
+        self.budget = budget

@@ -1,0 +1,132 @@
+"""What the controller's logic and the OpenFlow app say to each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from hubcache.controller._rules import Entry, Group, Rule
+
+
+@dataclass(frozen=True, slots=True)
+class Install:
+    entry: Entry
+    replaces: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Remove:
+    entry: Entry
+
+
+@dataclass(frozen=True, slots=True)
+class AddMeter:
+    id: int
+    packets_per_s: int
+
+
+@dataclass(frozen=True, slots=True)
+class SendFrame:
+    frame: bytes
+    ports: Sequence[int]
+    in_port: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Barrier:
+    """Answered by `Confirmed` once all that came before it is in force."""
+
+    serial: int
+
+
+@dataclass(frozen=True, slots=True)
+class ReadRules:
+    """Answered by `RulesRead`."""
+
+    token: int
+    table: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ReadGroups:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class CountRules:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class ReadPorts:
+    pass
+
+
+Command = (
+    Install
+    | Remove
+    | AddMeter
+    | SendFrame
+    | Barrier
+    | ReadRules
+    | ReadGroups
+    | CountRules
+    | ReadPorts
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Confirmed:
+    serial: int
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    command: Command
+    error: str
+    table_full: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class RulesRead:
+    token: int
+    rules: Sequence[tuple[Rule, int]]
+    """Each with its packet count."""
+
+
+@dataclass(frozen=True, slots=True)
+class GroupsRead:
+    groups: Sequence[Group]
+
+
+@dataclass(frozen=True, slots=True)
+class RulesCounted:
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class PortsRead:
+    received_bytes: Mapping[int, int]
+
+
+@dataclass(frozen=True, slots=True)
+class PortDown:
+    port: int
+
+
+@dataclass(frozen=True, slots=True)
+class FrameIn:
+    port: int
+    frame: bytes
+
+
+Event = Confirmed | Refused | RulesRead | GroupsRead | RulesCounted | PortsRead | PortDown | FrameIn
+
+
+class SwitchChannel(Protocol):
+    """A connection to one switch."""
+
+    dpid: int
+
+    def send(self, commands: Sequence[Command]) -> None: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,182 @@
+"""The hub's state as the API shows it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from hubcache._errors import InputError
+from hubcache.controller._hub import Hub
+from hubcache.controller._pipeline import Table
+from hubcache.controller._rules import Group, Rule, ToGroup, describe
+from hubcache.controller._switch import CountedRules, Switch
+
+Json = dict[str, Any]
+
+_SOURCES = ("local", "peer", "hub", "origin")
+
+
+def finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def status(hub: Hub) -> Json:
+    replicas = list(hub.content.replicas)
+    users = list(hub.fabric.attachments.users)
+    sites = _sites(
+        hub, Counter(r.site for r in replicas if r.ready), Counter(u.site for u in users)
+    )
+    ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
+    fills = sum(replica.filling for replica in replicas)
+    working = fills or hub.content.replicas.in_transition or hub.steering.busy
+    return {
+        "hub": hub.cluster.hub,
+        "strategy": hub.cluster.controller.strategy,
+        "ready": ready,
+        "settled": ready and hub.content.planning.idle and not working,
+        "recovering": hub.fabric.recovering,
+        "sites": sites,
+        "links": [
+            {
+                "from": way[0],
+                "to": way[1],
+                "up": state.up,
+                "delay_ms": state.delay_ms,
+                "rate_mbps": state.capacity_mbps,
+                "load_mbps": state.load_mbps,
+                "weight_ms": hub.fabric.links.weight_ms(way),
+            }
+            for way, state in hub.fabric.links.states.items()
+        ],
+        "users": [
+            {
+                "address": user.address,
+                "mac": user.mac,
+                "site": user.site,
+                "port": user.port,
+                "watching": hub.content.viewers.videos_of(user.address),
+            }
+            for user in users
+        ],
+        "plan": _plan(hub),
+        "fills_pending": fills,
+        "flow_mods": sum(switch.flow_mods for switch in hub.fabric.switches.values()),
+        "problems": list(_problems(hub)),
+    }
+
+
+def _sites(hub: Hub, replicas: Counter[int], users: Counter[str]) -> list[Json]:
+    rows = []
+    for number, site in enumerate(hub.cluster.sites):
+        switch, edge = hub.fabric.switches[site.name], hub.edges.by_site[site.name]
+        steering_rules = len(hub.steering.declared[number])
+        rows.append(
+            {
+                "name": site.name,
+                "tier": site.tier,
+                "zone": site.zone,
+                "position": site.position and site.position.model_dump(),
+                "backhaul": switch.wiring.router is not None,
+                "switch_connected": switch.channel is not None,
+                "rules_confirmed": switch.reconciler.confirmed,
+                "rules": len(switch.reconciler.installed or ()),
+                "steering_rules": steering_rules,
+                "omitted_rules": len(hub.steering.wanted[number]) - steering_rules,
+                "edge_alive": edge.alive,
+                "capacity_bytes": finite(hub.cluster.capacity_of(site)),
+                "used_bytes": edge.heartbeat.used_bytes,
+                "replicas": replicas[number],
+                "users": users[site.name],
+                "requests": dict.fromkeys(_SOURCES, 0) | edge.heartbeat.requests,
+                "fetch_seconds": edge.heartbeat.fetch_seconds,
+            }
+        )
+    return rows
+
+
+def _plan(hub: Hub) -> Json:
+    solution, solve_s = hub.last_solve.solution, hub.last_solve.solve_s
+    return {
+        "solves": hub.solves,
+        "status": solution and solution.status,
+        "objective": solution and finite(solution.objective),
+        "gap": solution and finite(solution.gap),
+        "solve_ms": solve_s and solve_s * 1000,
+        "details": {k: finite(v) for k, v in solution.details.items()} if solution else {},
+        "backlog": hub.content.planning.backlog,
+    }
+
+
+def _problems(hub: Hub) -> Iterator[str]:
+    fabric = hub.fabric
+    for dpid in fabric.strangers:
+        yield f"the switch with datapath id {dpid:#x} is not in the cluster file"
+    for (site, port), sender in fabric.miswired.items():
+        ports = fabric.switches[site].wiring.link_ports
+        expected = next((f"to {name}" for name in ports if ports[name] == port), "to no site")
+        yield f"port {port} of {site} is wired to {sender}, but the cluster file says {expected}"
+    for (site, port), mac in fabric.attachments.wrong_macs.items():
+        yield f"the host on port {port} of {site} has the MAC {mac}, not the cluster file's"
+    for name, switch in fabric.switches.items():
+        yield from _switch_problems(hub, switch)
+        if not hub.edges.by_site[name].alive:
+            yield f"the edge of {name} is not connected"
+    for (sender, receiver), state in fabric.links.states.items():
+        if not state.up:
+            yield f"the link from {sender} to {receiver} is down"
+    if hub.strategy_error:
+        yield f"the strategy failed, so the last plan stays: {hub.strategy_error}"
+
+
+def _switch_problems(hub: Hub, switch: Switch) -> Iterator[str]:
+    name = f"the switch of {switch.wiring.name}"
+    if switch.channel is None:
+        yield f"{name} (datapath id {switch.wiring.dpid:#x}) is not connected"
+        return
+    if switch.reconciler.refused:
+        yield f"{name} refused {len(switch.reconciler.refused)} rules"
+    if switch.budget < hub.cluster.controller.rule_budget:
+        yield f"{name} has a full table, so it keeps only {switch.budget} steering rules"
+    if not switch.abilities.groups:
+        yield f"{name} refused a group, so it has no fast failover and does not split misses"
+
+
+def placement(now: float, hub: Hub, limit: int) -> Json:
+    videos: dict[str, Json] = {}
+    for unit in hub.content.catalogue:
+        video = videos.setdefault(
+            unit.video, {"video": unit.video, "units": 0, "demand": 0.0, "sites": {}}
+        )
+        video["units"] += 1
+        video["demand"] += float(hub.content.planner.demand.of(now, unit.key).sum())
+        ready = hub.content.holders(unit.key)
+        filling = {r.site for r in hub.content.replicas.of(unit.key) if not r.whole}
+        for site in sorted(ready | filling):
+            held = video["sites"].setdefault(
+                hub.names[site], {"units": 0, "bytes": 0, "filling": 0}
+            )
+            held["units" if site in ready else "filling"] += 1
+            held["bytes"] += unit.size_bytes if site in ready else 0
+    ranked = sorted(videos.values(), key=lambda video: (-video["demand"], video["video"]))
+    return {"videos": ranked[:limit], "total": len(ranked)}
+
+
+def table_named(name: str | None) -> Table | None:
+    if name is not None and name.upper() not in Table.__members__:
+        names = ", ".join(table.name.lower() for table in Table)
+        raise InputError(f"unknown table {name!r}; choose from {names}")
+    return None if name is None else Table[name.upper()]
+
+
+def flows(switch: Switch, table: Table | None, counted: CountedRules) -> list[Json]:
+    """The declared rules in the order that they match, with the switch's own packet counts."""
+    packets = {rule.key: count for rule, count in counted}
+    entries = switch.reconciler.desired.values()
+    rules = [e for e in entries if isinstance(e, Rule) and table in (None, e.table)]
+    rules.sort(key=lambda rule: (rule.table, -rule.priority))
+    used = {a.group for rule in rules for a in rule.actions if isinstance(a, ToGroup)}
+    groups = [e for e in entries if isinstance(e, Group) and e.id in used]
+    return [
+        *(describe(rule) | {"packets": packets.get(rule.key)} for rule in rules),
+        *(describe(group) | {"packets": None} for group in groups),
+    ]

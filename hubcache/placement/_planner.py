@@ -1,0 +1,135 @@
+"""Runs a strategy over time. The live controller and the trace replay both drive this class."""
+
+import numpy as np
+
+from hubcache.placement._caches import Caches, Change
+from hubcache.placement._demand import Demand
+from hubcache.placement._model import Flags, Network, Problem, Solution
+from hubcache.placement._strategy import Strategy
+
+_NEGLIGIBLE_DEMAND = 1e-3
+_ADOPTED_DEMAND = 0.25
+"""A replica found in a cache counts as this many requests there, so that plans leave it be."""
+
+
+class Planner:
+    """Feeds a strategy with demand, and collects the changes that it makes to the caches."""
+
+    def __init__(
+        self, strategy: Strategy, half_life_s: float, max_units: int, time_limit_s: float
+    ) -> None:
+        sites = len(strategy.network.capacity)
+        self.strategy = strategy
+        self.caches = Caches(sites)
+        self.demand = Demand(sites, half_life_s)
+        self.plans = type(strategy).place is not Strategy.place
+        """Whether `replan` can do anything."""
+        self._network = strategy.network
+        self._max_units = max_units
+        self._time_limit_s = time_limit_s
+        self._out_of_step = False
+
+    def observe(self, now: float, site: int, unit: str, size: float) -> None:
+        """Show the strategy a request. Counting it in `demand` is up to the caller."""
+        self._resync()
+        self.strategy.observe(self.caches, now, site, unit, size)
+
+    def set_network(self, network: Network) -> None:
+        self._network = network
+        self._out_of_step = True
+
+    def remove_viewer(self, now: float, site: int, unit: str) -> None:
+        """A unit that was only ever planned ahead of viewers goes when the last of them does."""
+        self.demand.remove_viewer(site, unit)
+        if not self.demand.of(now, unit).any():
+            self.forget(unit)
+
+    def resize(self, unit: str, size: float) -> None:
+        """The true size replaces an estimate. A cache that this overfills is mended by the next
+        plan, or by the next admission there."""
+        self.demand.resize(unit, size)
+        for site in self.caches.holders(unit):
+            self.caches.keep(site, unit, size)
+
+    def adopt(self, now: float, site: int, unit: str, size: float) -> None:
+        """Take in a replica that a cache already has."""
+        self.demand.record(now, site, unit, size, _ADOPTED_DEMAND)
+        self.caches.keep(site, unit, size)
+        self._out_of_step = True
+
+    def discard(self, site: int, unit: str) -> None:
+        """A replica is gone from its cache."""
+        if site in self.caches.holders(unit):
+            self.caches.drop(site, unit)
+            self._out_of_step = True
+
+    def empty(self, site: int) -> None:
+        for unit in list(self.caches.contents(site)):
+            self.discard(site, unit)
+
+    def abandon(self, site: int, unit: str) -> None:
+        """A replica cannot be filled. Where none is left, past demand stops asking for one."""
+        self.discard(site, unit)
+        if not self.caches.holders(unit):
+            self.demand.forget(unit)
+
+    def forget(self, unit: str) -> None:
+        self.demand.forget(unit)
+        for site in list(self.caches.holders(unit)):
+            self.discard(site, unit)
+
+    def replan(self, now: float) -> Solution | None:
+        """Solve for the present demand. If the strategy fails, the caches stay as they are."""
+        self._resync()
+        if not self.plans:
+            return None
+        problem = self._problem(now)
+        if not problem.videos:
+            return None
+        solution = self.strategy.place(problem)
+        if solution is not None:
+            self._follow(problem, solution.placement)
+        return solution
+
+    def take_changes(self, now: float) -> list[Change]:
+        """What the real caches must do to follow, in order, since the last call."""
+        excess = len(self.demand) - self._max_units
+        if excess > 0:
+            held = self.caches._holders
+            for unit in self.demand.weakest(now, excess + self._max_units // 10, held):
+                self.forget(unit)
+        self._resync()
+        return self.caches._take_changes()
+
+    def _resync(self) -> None:
+        if self._out_of_step:
+            self._out_of_step = False
+            self.strategy.resync(self.caches, self._network)
+
+    def _problem(self, now: float) -> Problem:
+        units, size, demand = self.demand.table(now)
+        column = {unit: index for index, unit in enumerate(units)}
+        current = np.zeros(demand.shape, dtype=bool)
+        for site, row in enumerate(current):
+            row[[column[unit] for unit in self.caches.contents(site) if unit in column]] = True
+        faded = (demand.sum(axis=0) < _NEGLIGIBLE_DEMAND) & ~current.any(axis=0)
+        if faded.any():
+            for index in np.flatnonzero(faded):
+                self.demand.forget(units[index])
+            units = [unit for unit, gone in zip(units, faded, strict=True) if not gone]
+            size, demand, current = size[~faded], demand[:, ~faded], current[:, ~faded]
+        return Problem(self._network, units, size, demand, current, self._time_limit_s, live=True)
+
+    def _follow(self, problem: Problem, placement: Flags) -> None:
+        assert problem.current is not None
+        if placement.shape != problem.demand.shape:
+            raise ValueError(f"the placement is {placement.shape}, not {problem.demand.shape}")
+        placement = placement.astype(bool)
+        overfull = placement @ problem.size > self._network.capacity * (1 + 1e-9)
+        if overfull.any():
+            name = self._network.cluster.sites[int(overfull.argmax())].name
+            raise ValueError(f"the placement overfills the cache of {name}")
+        for site, index in np.argwhere(problem.current & ~placement).tolist():
+            self.caches.drop(site, problem.videos[index])
+        for site, index in np.argwhere(placement & ~problem.current).tolist():
+            self.caches.fill(site, problem.videos[index], float(problem.size[index]))
