@@ -1,0 +1,177 @@
+"""What `demo` and `emulate` share: their flags, and the running of a scenario."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hubcache._errors import InputError
+from hubcache.cli._emulation_tables import print_results
+from hubcache.cli._output import RESULT_VERSION, note, print_json
+
+if TYPE_CHECKING:
+    from hubcache.emulation._scenario import Scenario
+
+StrategiesFlag = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--strategy", help="Run this one in place of the scenario's. Repeat it to compare several."
+    ),
+]
+WatchFlag = Annotated[
+    bool,
+    typer.Option("--watch", help="Keep running with viewers, the live map and Prometheus."),
+]
+ShellFlag = Annotated[
+    bool, typer.Option("--shell", help="Open Mininet's prompt on the running testbed.")
+]
+OutputFlag = Annotated[
+    Path | None,
+    typer.Option("--output", metavar="DIR", help="Save the results, every fetch and the logs."),
+]
+PortFlag = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        max=65535,
+        help="The loopback port for the API, the metrics and the live map. "
+        "Default: a free one, or 8470 if it is free with --watch or --shell.",
+    ),
+]
+
+
+def emulate(
+    name: str,
+    strategies: list[str] | None,
+    watch: bool,
+    shell: bool,
+    output: Path | None,
+    port: int | None,
+    as_json: bool,
+) -> None:
+    from hubcache.emulation._media import encode
+    from hubcache.emulation._requirements import require
+    from hubcache.emulation._run import check_runnable
+    from hubcache.emulation._scenario import load_scenario
+
+    scenario = load_scenario(name)
+    chosen = list(dict.fromkeys(strategies or scenario.strategy_names))
+    if watch or shell:
+        if strategies and len(chosen) > 1:
+            raise InputError("--watch and --shell run one strategy; give --strategy once")
+        chosen = chosen[-1:]
+    elif not scenario.players:
+        raise InputError(f"{name}: players: there are none to measure; add some, or use --shell")
+    check_runnable(scenario, chosen, name)
+    require("testbed", *(["watch"] if watch else []))
+    if output:
+        try:
+            output.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"--output: {output}: {error.strerror}") from None
+    encode(scenario.catalogue, note)
+    if watch or shell:
+        _keep_running(scenario, chosen[0], watch, shell, output, port, as_json)
+        return
+    result = {"scenario": name, "runs": {}}
+    _compare(scenario, chosen, result, output, port)
+    if as_json:
+        print_json(result)
+    else:
+        print_results(result)
+    if output:
+        note(f"The results are in {output}")
+
+
+def _compare(
+    scenario: "Scenario",
+    strategies: list[str],
+    result: dict[str, Any],
+    output: Path | None,
+    port: int | None,
+) -> None:
+    from hubcache.emulation._run import measure, running
+
+    if scenario.description:
+        note(scenario.description)
+    for strategy in strategies:
+        directory = output / strategy if output else None
+        with running(scenario, strategy, port or 0, note, directory) as bed:
+            note(f"{strategy}: playing; metrics at {bed.api_url}/metrics")
+            with _progress(strategy) as advance:
+                run = result["runs"][strategy] = measure(bed, note, advance, directory)
+        if run["cpu"]["bottleneck"]:
+            note(
+                f"{strategy}: the CPU was saturated for {run['cpu']['saturated_share']:.0%} of the "
+                "run, so fetch times reflect this machine as well as the links"
+            )
+        # Saved after each run, so that an interrupted comparison keeps what it has.
+        if output:
+            text = json.dumps({"version": RESULT_VERSION, **result}, indent=1)
+            (output / "results.json").write_text(text + "\n")
+
+
+@contextmanager
+def _progress(strategy: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and elsewhere a line for each quarter."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = (strategy, BarColumn(), MofNCompleteColumn(), "segments", TimeElapsedColumn())
+    bar = Progress(*columns, console=Console(stderr=True))
+    task = bar.add_task(strategy, total=None)
+    quarters = 0
+
+    def advance(done: int, planned: int) -> None:
+        nonlocal quarters
+        bar.update(task, completed=done, total=planned)
+        if not bar.live.is_started and 4 * done // planned > quarters:
+            quarters = 4 * done // planned
+            note(f"{strategy}: {done} of {planned} segments")
+
+    with bar if sys.stderr.isatty() else nullcontext():
+        yield advance
+
+
+def _keep_running(
+    scenario: "Scenario",
+    strategy: str,
+    watch: bool,
+    shell: bool,
+    output: Path | None,
+    port: int | None,
+    as_json: bool,
+) -> None:
+    from hubcache.emulation import _interactive as interactive
+    from hubcache.emulation._audience import Audience
+    from hubcache.emulation._run import running
+
+    port = port or interactive.usual_or_free_port(interactive.API_PORT)
+    scenario = interactive.with_long_laps(scenario)
+    with running(scenario, strategy, port, note, output / strategy if output else None) as bed:
+        addresses = {"map": f"{bed.api_url}/", "metrics": f"{bed.api_url}/metrics"}
+        if watch:
+            prometheus_port = interactive.usual_or_free_port(interactive.PROMETHEUS_PORT)
+            addresses["prometheus"] = interactive.start_prometheus(bed, prometheus_port)
+        if as_json:
+            print_json({"strategy": strategy, "origin": bed.origin_url, **addresses})
+        else:
+            labels = {"map": "Live map", "metrics": "Metrics", "prometheus": "Prometheus"}
+            for key, address in addresses.items():
+                print(f"{labels[key] + ':':12}{address}", flush=True)
+        for link in scenario.cluster.links[:1]:
+            note(f"To change a link: hubcache link fail|fade|restore {link.source} {link.target}")
+        if shell:
+            user = next(iter(bed.blueprint.users), bed.edge_host(scenario.cluster.hub))
+            note(f"Try: {user} ffmpeg -i {bed.origin_url}/v0/manifest.mpd -f null -")
+            if watch:
+                Audience(bed, endless=True)
+            interactive.prompt(bed)
+        else:
+            note("Ctrl-C stops the testbed.")
+            with suppress(KeyboardInterrupt):
+                interactive.watch(bed, note)

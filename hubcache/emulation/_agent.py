@@ -1,0 +1,145 @@
+"""Process 1 of a testbed's private namespaces. It builds the network and starts its processes.
+
+It obeys one connection. When that closes, for whatever reason, it deletes the work directory and
+exits, and the kernel then ends every process, interface and namespace of the testbed.
+"""
+
+import contextlib
+import os
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import NoReturn
+
+from hubcache._errors import HubcacheError
+from hubcache.emulation._layout import MACHINE, SWITCHES, Layout
+from hubcache.emulation._ovs import OpenVSwitch
+from hubcache.emulation._programs import run
+from hubcache.emulation._wires import Wires
+
+
+class Agent:
+    """Requests name a method of it or of its parts, such as `wires.reshape`."""
+
+    def __init__(self, directory: Path, machine_network: int) -> None:
+        self._directory = directory
+        self._machine_network = machine_network
+        self._spawned: list[subprocess.Popen[bytes]] = []
+        self._daemons: list[subprocess.Popen[bytes]] = []
+        self._shell_wanted = threading.Event()
+
+    def prepare(self) -> None:
+        """Make the namespace fit for the controller."""
+        run(["mount", "-t", "sysfs", "sysfs", "/sys"])
+        run(["sysctl", "-qew", "net.ipv6.conf.all.disable_ipv6=1"])
+        run(["ip", "link", "set", "lo", "up"])
+
+    def build(self, layout: Layout) -> dict[str, str]:
+        """Make everything but the bridges, and say how it was made."""
+        # Imported late, so that the agent is already watching its connection.
+        from hubcache.emulation._network import Network
+
+        self.ovs = OpenVSwitch(self._subdirectory("ovs"))
+        self._daemons += self.ovs.processes
+        self.wires = Wires(layout.wires, self._subdirectory("wires"))
+        self._daemons += self.wires.processes
+        self.network = Network(layout, self.ovs.datapath)
+        delay = "netem" if self.wires.netem else "wirefilter"
+        return {"datapath": self.ovs.datapath, "delay": delay}
+
+    def spawn(self, host: str, argv: Sequence[str], stdout: Path, stderr: Path) -> int:
+        """Start a process, and return the number that later requests know it by."""
+        if host == MACHINE:
+            entry = ["nsenter", f"--net=/proc/1/fd/{self._machine_network}"]
+        else:
+            entry = [] if host == SWITCHES else self.network.entry(host)
+        with stdout.open("ab") as out, stderr.open("ab") as err:
+            self._spawned.append(
+                subprocess.Popen([*entry, *argv], stdin=subprocess.DEVNULL, stdout=out, stderr=err)
+            )
+        return len(self._spawned) - 1
+
+    def poll(self, number: int) -> int | None:
+        return self._spawned[number].poll()
+
+    def send_signal(self, number: int, signal_number: int) -> None:
+        self._spawned[number].send_signal(signal_number)
+
+    def check_daemons(self) -> None:
+        for daemon in self._daemons:
+            if (status := daemon.poll()) is not None:
+                raise HubcacheError(f"the testbed's {daemon.args!s} ended with status {status}")
+
+    def open_shell(self) -> None:
+        self._shell_wanted.set()
+
+    def shell_is_open(self) -> bool:
+        return self._shell_wanted.is_set()
+
+    def interrupt_shell(self) -> None:
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+    def serve(self, connection: Connection) -> None:
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                name, arguments = connection.recv()
+                part, _, method = name.rpartition(".")
+                try:
+                    reply = getattr(getattr(self, part) if part else self, method)(*arguments)
+                except (HubcacheError, OSError) as error:
+                    reply = HubcacheError(str(error))
+                except BaseException:  # Mininet reports some failures with exit()
+                    reply = HubcacheError(f"the testbed failed:\n{traceback.format_exc()}")
+                connection.send(reply)
+
+    def serve_shells(self) -> NoReturn:
+        """Mininet's prompt needs the main thread, where Ctrl-C arrives."""
+        while True:
+            with contextlib.suppress(KeyboardInterrupt):
+                self._shell_wanted.wait()
+                try:
+                    self.network.prompt()
+                finally:
+                    self._shell_wanted.clear()
+
+    def end_with(self, connection: Connection) -> NoReturn:
+        hangup = select.poll()
+        hangup.register(connection, select.POLLRDHUP)
+        hangup.poll()
+        # Their children, or a request in progress, may still write: hence several passes.
+        for _ in range(20):
+            for process in [*self._spawned, *self._daemons]:
+                process.kill()
+            shutil.rmtree(self._directory, ignore_errors=True)
+            if not self._directory.exists():
+                break
+        os._exit(0)
+
+    def _subdirectory(self, name: str) -> Path:
+        path = self._directory / name
+        path.mkdir()
+        return path
+
+
+def main(directory: str, control: str, machine_network: str) -> None:
+    if os.getpid() != 1:
+        sys.exit("the testbed's agent runs only as process 1 of its own namespaces")
+    for descriptor in (control, machine_network):
+        os.set_inheritable(int(descriptor), False)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    connection = Connection(int(control))
+    agent = Agent(Path(directory), int(machine_network))
+    threading.Thread(target=agent.end_with, args=(connection,)).start()
+    threading.Thread(target=agent.serve, args=(connection,)).start()
+    agent.serve_shells()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

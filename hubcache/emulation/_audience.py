@@ -1,0 +1,65 @@
+"""A player process in each user host, and what they have fetched so far."""
+
+import json
+import os
+import time
+from pathlib import Path
+
+from hubcache._errors import HubcacheError
+from hubcache.emulation._media import MANIFEST
+from hubcache.emulation._player import Fetch
+from hubcache.emulation._sandbox import Process, python_module
+from hubcache.emulation._schedule import Viewer, viewers
+from hubcache.emulation._testbed import Testbed
+
+# Time for the interpreters to start, so that the first requests go out on schedule.
+_LEAD_S = 0.3
+_LEAD_PER_PLAYER_S = 0.04
+
+
+class Audience:
+    """Starts the scenario's players. Endless ones repeat their views, and keep no record."""
+
+    def __init__(self, bed: Testbed, endless: bool = False) -> None:
+        self._bed = bed
+        everyone = viewers(bed.scenario)
+        self.epoch = time.monotonic() + _LEAD_S + _LEAD_PER_PLAYER_S * len(everyone)
+        self.fetches: list[Fetch] = []
+        self.planned_segments = bed.scenario.catalogue.segments * sum(
+            len(v.views) for v in everyone
+        )
+        self._playing = {viewer.name: self._start(viewer, endless) for viewer in everyone}
+        self._offsets = dict.fromkeys(self._playing, 0)
+
+    def finished(self) -> bool:
+        """Bring `fetches` up to date, and say whether every player is done."""
+        for user, process in list(self._playing.items()):
+            status = process.poll()
+            with process.stdout.open("rb") as records:
+                records.seek(self._offsets[user])
+                whole = records.read().rpartition(b"\n")
+            self._offsets[user] += len(whole[0]) + len(whole[1])
+            self.fetches += (Fetch(**json.loads(line)) for line in whole[0].splitlines())
+            if status:
+                errors = process.stderr.read_text()
+                raise HubcacheError(f"the player {user} ended with status {status}\n{errors}")
+            if status == 0:
+                del self._playing[user]
+        return not self._playing
+
+    def _start(self, viewer: Viewer, endless: bool) -> Process:
+        bed = self._bed
+        videos = (bed.videos[name] for name in {view.video for view in viewer.views})
+        job = {
+            "user": viewer.name,
+            "origin": bed.origin_url,
+            "digests": {f"/{v.name}/{file}": d for v in videos for file, d in v.digests.items()},
+            "buffer_s": viewer.buffer_s,
+            "epoch": self.epoch,
+            "views": [(view.at_s, f"/{view.video}/{MANIFEST}") for view in viewer.views],
+            "period_s": len(viewer.views) * bed.scenario.catalogue.duration_s if endless else 0,
+        }
+        path = bed.directory / f"{viewer.name}.json"
+        path.write_text(json.dumps(job))
+        argv = python_module("hubcache.emulation._player", path)
+        return bed.sandbox.spawn(viewer.name, argv, Path(os.devnull) if endless else None)

@@ -1,0 +1,175 @@
+"""From a scenario to the network to build and the cluster file that runs on it."""
+
+import re
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from hubcache._documents import validate
+from hubcache._errors import InputError
+from hubcache.edge._host import host_commands
+from hubcache.emulation._layout import HOST_INTERFACE, ORIGIN, Host, Layout, Port, Shape, Wire
+from hubcache.emulation._scenario import Scenario
+from hubcache.emulation._schedule import viewers
+from hubcache.topologies import Cluster
+from hubcache.topologies._files import cluster_data
+from hubcache.topologies._wiring import wire
+
+_OPENFLOW_PORT = 6653
+_LAST_OVS_PORT = 0xFEFF
+_FIRST_ACCESS_PORT = 10
+# Addresses set aside for documentation. The first outside the cluster's prefixes is the origin's.
+_ORIGIN_ADDRESSES = ("198.51.100.10", "203.0.113.10", "192.0.2.10")
+# Short enough for an interface's name with a port number, and no name of another node.
+_BRIDGE_NAME = re.compile(r"(?!(lo|origin|probe|u\d+)$)[A-Za-z][A-Za-z0-9]{0,7}")
+
+
+class Blueprint:
+    """Names, ports and addresses of a scenario's testbed. Errors name `source`."""
+
+    def __init__(self, scenario: Scenario, source: object = "scenario") -> None:
+        self._scenario = scenario
+        self._source = source
+        cluster = scenario.cluster
+        self.wiring = wire(cluster, f"{source}: cluster")
+        plain = all(_BRIDGE_NAME.fullmatch(name) for name in self.wiring)
+        self.bridges = {name: name if plain else f"s{i}" for i, name in enumerate(self.wiring)}
+        self.origin_address = self._free_origin_address()
+        self.origin_url = f"http://{self.origin_address}"
+        for name, site in self.wiring.items():
+            if max(site.fixed_ports) > _LAST_OVS_PORT:
+                raise InputError(
+                    f"{source}: cluster: {name!r} has the port {max(site.fixed_ports)}, "
+                    f"but Open vSwitch numbers its ports up to {_LAST_OVS_PORT}"
+                )
+        self.shapes = {
+            (sender, receiver): Shape(link.delay_ms, link.rate_mbps)
+            for sender, receiver, link in cluster.directions()
+        }
+        """Each direction that carries traffic, as configured."""
+        self.users: dict[str, Host] = {}
+        self._ports_taken = {name: site.fixed_ports for name, site in self.wiring.items()}
+        for viewer in viewers(scenario):
+            self.add_user(viewer.site)
+
+    def edge_host(self, site: str) -> str:
+        return f"{self.bridges[site]}_edge"
+
+    def link_port(self, site: str, neighbour: str) -> Port:
+        return Port(self.bridges[site], self.wiring[site].link_ports[neighbour])
+
+    def access_port(self, site: str) -> Port:
+        """A port of the site's switch that no one has used yet."""
+        number = _FIRST_ACCESS_PORT
+        while number in self._ports_taken[site]:
+            number += 1
+        self._ports_taken[site].add(number)
+        return Port(self.bridges[site], number)
+
+    def add_user(self, site: str) -> Host:
+        addressing = self._scenario.cluster.addressing
+        number = len(self.users) + 1
+        address = addressing.user_prefix[number]
+        mac = (b"\x02\x55" + address.packed).hex(":")
+        commands = _commands(
+            f"ip link set {HOST_INTERFACE} address {mac}",
+            f"ip address add {address}/32 dev {HOST_INTERFACE}",
+            f"ip route add default via {addressing.gateway} dev {HOST_INTERFACE} onlink",
+        )
+        host = Host(f"u{number}", str(address), self.access_port(site), commands)
+        self.users[host.name] = host
+        return host
+
+    def cluster(self, strategy: str, directory: Path) -> Cluster:
+        """The scenario's cluster, with the testbed's own origin, paths and endpoints."""
+        scenario = self._scenario
+        data = cluster_data(scenario.cluster)
+        data.setdefault("segment_size", scenario.catalogue.segment_bytes)
+        ignored = {name for origin in scenario.cluster.origins for name in origin.ignore_query}
+        data["origins"] = [{"url": self.origin_url, "ignore_query": sorted(ignored)}]
+        for site, wiring in zip(data["sites"], self.wiring.values(), strict=True):
+            site["dpid"] = wiring.dpid
+            site["edge"] = {
+                "port": wiring.edge.port,
+                "address": wiring.edge.address,
+                "mac": wiring.edge.mac,
+                "directory": directory / "caches" / self.bridges[wiring.name],
+            }
+        data["controller"] = data.get("controller", {}) | {
+            "openflow": f"127.0.0.1:{_OPENFLOW_PORT}",
+            "api": "127.0.0.1:8470",
+            "socket": directory / "controller.sock",
+            "tls": None,
+            "token_file": None,
+            "strategy": strategy,
+            "options": scenario.options_of(strategy),
+        }
+        return validate(Cluster, data, self._source)
+
+    def layout(self, cluster: Cluster) -> Layout:
+        """`cluster` is what `cluster()` gave."""
+        edges = [
+            Host(
+                self.edge_host(name),
+                str(site.edge.address),
+                Port(self.bridges[name], site.edge.port),
+                tuple(map(tuple, host_commands(cluster, site, HOST_INTERFACE))),
+            )
+            for name, site in self.wiring.items()
+        ]
+        origin, backhauls = self._core(cluster)
+        pairs = {frozenset(ends): ends for ends in self.shapes}.values()
+        radios = [
+            Wire(
+                {
+                    self.link_port(*way): self.shapes.get(way, Shape(silent=True))
+                    for way in ((a, b), (b, a))
+                }
+            )
+            for a, b in pairs
+        ]
+        return Layout(
+            switches={self.bridges[name]: site.dpid for name, site in self.wiring.items()},
+            hosts=(origin, *edges, *self.users.values()),
+            wires=(*backhauls, *radios),
+            openflow_port=_OPENFLOW_PORT,
+        )
+
+    def _core(self, cluster: Cluster) -> tuple[Host, list[Wire]]:
+        """The origin host, which is also the router at the far end of every backhaul."""
+        plan = cluster.addressing
+        lines = [f"ip address add {self.origin_address}/32 dev lo"]
+        wires: list[Wire] = []
+        for site in cluster.sites:
+            wiring = self.wiring[site.name]
+            if wiring.router is None:
+                continue
+            backhaul = cluster.backhaul_of(site)
+            shape = Shape(backhaul.delay_ms, backhaul.rate_mbps) if backhaul else Shape()
+            near, far = Port(self.bridges[site.name], wiring.router.port), Port(ORIGIN, len(wires))
+            wires.append(Wire({near: shape, far: shape}))
+            prefixes = (plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix)
+            behind = prefixes if site.name == cluster.hub else (wiring.edge.address,)
+            lines += [
+                f"ip link set {far.interface} address {wiring.router.mac}",
+                f"ip address add {wiring.router.address}/32 dev {far.interface}",
+                *(
+                    f"ip route add {to} via {plan.gateway} dev {far.interface} onlink"
+                    for to in behind
+                ),
+            ]
+        return Host(ORIGIN, str(self.origin_address), None, _commands(*lines)), wires
+
+    def _free_origin_address(self) -> IPv4Address:
+        plan = self._scenario.cluster.addressing
+        prefixes = (plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix)
+        for address in map(IPv4Address, _ORIGIN_ADDRESSES):
+            if not any(address in prefix for prefix in prefixes):
+                return address
+        raise InputError(
+            f"{self._source}: cluster.addressing: the prefixes leave the origin none of "
+            + ", ".join(_ORIGIN_ADDRESSES)
+        )
+
+
+def _commands(*lines: str) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(line.split()) for line in lines)

@@ -1,0 +1,35 @@
+"""Reading the switches' own counters from what ovs-ofctl prints."""
+
+import re
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Counters:
+    backhaul_bytes: int = 0
+    """Received by the switches from the core."""
+    radio_bytes: int = 0
+    """Received by the switches from each other, so counted once a hop."""
+    steered_packets: int = 0
+    """Matched by rules that point at a replica other than the hub."""
+
+    def since(self, earlier: "Counters") -> "Counters":
+        return Counters(
+            self.backhaul_bytes - earlier.backhaul_bytes,
+            self.radio_bytes - earlier.radio_bytes,
+            self.steered_packets - earlier.steered_packets,
+        )
+
+
+def received_bytes(dump_ports: str) -> dict[int, int]:
+    """By port number."""
+    found = re.findall(r"port +(\d+): rx pkts=\d+, bytes=(\d+)", dump_ports)
+    return {int(port): int(count) for port, count in found}
+
+
+def packets_by_destination(dump_flows: str) -> dict[str, int]:
+    """By the destination MAC that the rules match."""
+    packets: dict[str, int] = {}
+    for count, mac in re.findall(r"n_packets=(\d+),.*\bdl_dst=([0-9a-f:]{17})", dump_flows):
+        packets[mac] = packets.get(mac, 0) + int(count)
+    return packets

@@ -1,0 +1,151 @@
+"""The Mininet network: a bridge for each site, and the hosts plugged into them."""
+
+import shlex
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.link import Intf, Link
+from mininet.log import setLogLevel
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+from hubcache.emulation._layout import HOST_INTERFACE, Host, Layout, Port
+from hubcache.emulation._programs import batch, run
+
+_HOST_SETTINGS = (
+    "net.ipv6.conf.all.disable_ipv6=1",
+    # The origin host answers on one backhaul what it was asked on another.
+    "net.ipv4.conf.all.rp_filter=0",
+    "net.ipv4.conf.default.rp_filter=0",
+    "net.ipv4.conf.all.arp_announce=2",
+    # A host announces itself when its link comes up, as a terminal does when it attaches.
+    "net.ipv4.conf.all.arp_notify=1",
+)
+_VSCTL = ["ovs-vsctl", "--timeout=120"]
+
+
+class _MadeLink(Link):  # type: ignore[misc]
+    """Tells Mininet of interfaces that were made in a batch, which is many times quicker."""
+
+    @classmethod
+    def makeIntfPair(cls, *args: Any, **kwargs: Any) -> None:
+        pass
+
+
+class _MadeIntf(Intf):  # type: ignore[misc]
+    def config(self, **params: Any) -> dict[str, Any]:
+        return {}
+
+
+class _Controller(RemoteController):  # type: ignore[misc]
+    def checkListening(self) -> None:
+        """Mininet's check needs telnet, and the controller may be down on purpose."""
+
+
+class Network:
+    """The ports of the layout's wires must exist already."""
+
+    def __init__(self, layout: Layout, datapath: str) -> None:
+        # Mininet's own initialisation raises limits of the whole machine, and never lowers them.
+        Mininet.inited = True
+        self.mininet = Mininet(
+            switch=OVSSwitch, controller=_Controller, link=_MadeLink, intf=_MadeIntf
+        )
+        self.mininet.addController("controller", ip="127.0.0.1", port=layout.openflow_port)
+        for name, dpid in layout.switches.items():
+            self.mininet.addSwitch(
+                name, dpid=f"{dpid:016x}", datapath=datapath, protocols="OpenFlow13"
+            )
+        self._plugs: dict[str, Any] = {}
+        self._make_hosts(layout.hosts)
+        for wire in layout.wires:
+            near, far = wire.ends
+            for end in (near, far):
+                if end.node not in layout.switches:
+                    batch("ip", [f"link set dev {end.interface} netns {self._pid(end.node)}"])
+            self._record(near, near.interface, far, far.interface)
+        self._configure(layout.hosts)
+
+    def entry(self, host: str) -> list[str]:
+        """The prefix of a command that runs in a host."""
+        return ["mnexec", "-a", str(self._pid(host))]
+
+    def prompt(self) -> None:
+        """Mininet's command line, until the user leaves it."""
+        setLogLevel("output")
+        CLI(self.mininet)
+
+    def start_switches(self, names: Sequence[str]) -> None:
+        switches = [self.mininet[name] for name in names]
+        for switch in switches:
+            switch.batch, switch.commands = True, []
+            switch.start(self.mininet.controllers)
+            switch.batch = False
+        # Mininet's batch start ignores failures.
+        commands = " ".join(command for switch in switches for command in switch.commands)
+        run([*_VSCTL, *shlex.split(commands)])
+
+    def stop_switch(self, name: str) -> None:
+        """Its rules and groups are lost, and its neighbours see their ports stay up."""
+        run([*_VSCTL, "del-br", name])
+
+    def add_host(self, host: Host) -> None:
+        self._make_hosts([host])
+        self._configure([host])
+        assert host.port
+        self._attach(host.port)
+
+    def move_host(self, name: str, port: Port) -> None:
+        """Unplug a host, and plug it into another port."""
+        link = self._plugs[name]
+        old = link.intf2
+        batch("ip", [f"link set dev {old} down", f"link set dev {old} name {port.interface}"])
+        run([*_VSCTL, "--if-exists", "del-port", old.name])
+        old.node.delIntf(old)
+        link.intf2 = _MadeIntf(port.interface, self.mininet[port.node], port.number, link)
+        self._attach(port)
+
+    def _attach(self, port: Port) -> None:
+        add = ["add-port", port.node, port.interface]
+        number = ["set", "Interface", port.interface, f"ofport_request={port.number}"]
+        run([*_VSCTL, *add, "--", *number])
+        batch("ip", [f"link set dev {port.interface} up"])
+
+    def _pid(self, node: str) -> int:
+        return int(self.mininet[node].pid)
+
+    def _make_hosts(self, hosts: Sequence[Host]) -> None:
+        lines = []
+        for host in hosts:
+            self.mininet.addHost(host.name, ip=None)
+            if host.port:
+                peer = f"peer name {HOST_INTERFACE} netns {self._pid(host.name)}"
+                lines.append(f"link add name {host.port.interface} up type veth {peer}")
+                self._plugs[host.name] = self._record(
+                    Port(host.name, 0), HOST_INTERFACE, host.port, host.port.interface
+                )
+        batch("ip", lines)
+
+    def _record(self, near: Port, near_name: str, far: Port, far_name: str) -> Any:
+        ends = (near.node, far.node, near.number, far.number)
+        return self.mininet.addLink(*ends, intfName1=near_name, intfName2=far_name)
+
+    def _configure(self, hosts: Sequence[Host]) -> None:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(self._configure_host, hosts))
+
+    def _configure_host(self, host: Host) -> None:
+        node = self.mininet[host.name]
+        node.defaultIntf().ip = host.address
+        commands: list[Sequence[str]] = [
+            ["sysctl", "-qew", *_HOST_SETTINGS],
+            ["ip", "link", "set", "lo", "up"],
+        ]
+        for interface in node.intfNames():
+            # Neither the userspace datapath nor wirefilter finishes an offloaded checksum.
+            commands.append(["ethtool", "-K", interface, "tx", "off"])
+            commands.append(["ip", "link", "set", interface, "up"])
+        script = "\n".join(map(shlex.join, [*commands, *host.commands]))
+        run([*self.entry(host.name), "sh", "-ec", script])

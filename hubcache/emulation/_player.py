@@ -1,0 +1,164 @@
+"""A DASH player without a picture, which knows only the origin's URL.
+
+It takes the path of a job in JSON, and prints a line of JSON for each file that it fetches. A
+testbed runs dozens of players, so this module needs only the standard library.
+"""
+
+import hashlib
+import http.client
+import itertools
+import json
+import math
+import re
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Literal
+from urllib.parse import urljoin, urlsplit
+from xml.etree import ElementTree
+
+RETRY_PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0, 2.0, 2.0)
+READ_TIMEOUT_S = 5.0
+
+
+@dataclass(frozen=True)
+class Fetch:
+    """One file's fetch, from the first attempt to the last byte."""
+
+    user: str
+    path: str
+    kind: Literal["manifest", "init", "segment"]
+    at_s: float
+    outcome: Literal["ok", "failed", "corrupt"]
+    fetch_ms: float = 0.0
+    size_bytes: int = 0
+    retries: int = 0
+    source: str | None = None
+    """Where the edge says that it found the file."""
+    stall_s: float = 0.0
+    """How long playback stood still for want of it."""
+    error: str | None = None
+    """Why the last attempt that failed did."""
+
+
+@dataclass(frozen=True)
+class Playlist:
+    init: str
+    segments: list[str]
+    segment_s: float
+
+
+def read_manifest(path: str, text: bytes) -> Playlist:
+    """The files of a manifest with one numbered template, as the catalogue's have."""
+    root = ElementTree.fromstring(text)
+    template = next(root.iterfind(".//{*}SegmentTemplate")).attrib
+    segment_s = int(template["duration"]) / int(template["timescale"])
+    parts = re.findall(r"([\d.]+)([HMS])", root.attrib["mediaPresentationDuration"])
+    duration_s = sum(float(count) * {"H": 3600, "M": 60, "S": 1}[unit] for count, unit in parts)
+    first = int(template["startNumber"])
+    # ffmpeg writes the duration to a tenth of a second, rounded down.
+    numbers = range(first, first + math.ceil(duration_s / segment_s - 1e-6))
+    names = (template["media"].replace("$Number$", str(number)) for number in numbers)
+    segments = [urljoin(path, name) for name in names]
+    return Playlist(urljoin(path, template["initialization"]), segments, segment_s)
+
+
+class Player:
+    """`digests` gives each path's SHA-256. Times count from `epoch`, on the monotonic clock."""
+
+    def __init__(
+        self,
+        user: str,
+        origin: str,
+        digests: Mapping[str, str],
+        buffer_s: float,
+        epoch: float,
+        report: Callable[[Fetch], None],
+    ) -> None:
+        self._user = user
+        self._digests = digests
+        self._buffer_s = buffer_s
+        self._epoch = epoch
+        self._report = report
+        self._server = http.client.HTTPConnection(urlsplit(origin).netloc, timeout=READ_TIMEOUT_S)
+
+    def watch(self, manifest: str, at_s: float) -> None:
+        """Play one video from `at_s`, and return once its last segment is in the buffer."""
+        self._sleep_until(at_s)
+        fetch, text = self._fetch(manifest, "manifest")
+        self._report(fetch)
+        if fetch.outcome != "ok":
+            return
+        playlist = read_manifest(manifest, text)
+        self._report(self._fetch(playlist.init, "init")[0])
+        room_s = max(self._buffer_s - playlist.segment_s, 0)
+        runs_dry_s: float | None = None
+        for path in playlist.segments:
+            if runs_dry_s is not None:
+                self._sleep_until(runs_dry_s - room_s)
+            fetch, _ = self._fetch(path, "segment")
+            now_s = self._now_s()
+            if runs_dry_s is None:
+                runs_dry_s = now_s
+            self._report(replace(fetch, stall_s=max(now_s - runs_dry_s, 0.0)))
+            runs_dry_s = max(runs_dry_s, now_s) + playlist.segment_s
+        self._server.close()
+
+    def _fetch(
+        self, path: str, kind: Literal["manifest", "init", "segment"]
+    ) -> tuple[Fetch, bytes]:
+        fetch = Fetch(self._user, path, kind, self._now_s(), "failed")
+        body = b""
+        for pause_s in (*RETRY_PAUSES_S, None):
+            try:
+                body, source = self._get(path)
+            except (OSError, http.client.HTTPException) as error:
+                self._server.close()
+                fetch = replace(fetch, error=f"{type(error).__name__}: {error}")
+                if pause_s is not None:
+                    time.sleep(pause_s)
+                    fetch = replace(fetch, retries=fetch.retries + 1)
+            else:
+                fetch = replace(fetch, outcome="ok", size_bytes=len(body), source=source)
+                break
+        fetch = replace(fetch, fetch_ms=(self._now_s() - fetch.at_s) * 1000)
+        if fetch.outcome == "ok" and hashlib.sha256(body).hexdigest() != self._digests.get(path):
+            fetch = replace(fetch, outcome="corrupt")
+        return fetch, body
+
+    def _get(self, path: str) -> tuple[bytes, str | None]:
+        self._server.request("GET", path)
+        response = self._server.getresponse()
+        body = response.read()
+        if response.status != 200:
+            raise http.client.HTTPException(f"status {response.status}")
+        return body, response.getheader("Hubcache-Source", "").partition(";")[0] or None
+
+    def _now_s(self) -> float:
+        return time.monotonic() - self._epoch
+
+    def _sleep_until(self, at_s: float) -> None:
+        time.sleep(max(at_s - self._now_s(), 0))
+
+
+def main(job_path: str) -> None:
+    job = json.loads(Path(job_path).read_bytes())
+    player = Player(
+        job["user"],
+        job["origin"],
+        job["digests"],
+        job["buffer_s"],
+        job["epoch"],
+        lambda fetch: print(json.dumps(asdict(fetch)), flush=True),
+    )
+    # With a period, the views repeat without end.
+    period_s = job["period_s"]
+    for lap in itertools.count() if period_s else [0]:
+        for at_s, manifest in job["views"]:
+            player.watch(manifest, at_s + lap * period_s)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,138 @@
+"""Private network, mount and process namespaces, and the processes that run in them."""
+
+import itertools
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hubcache._errors import HubcacheError
+from hubcache.emulation._requirements import system_path
+
+_UNSHARE = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
+# The longest socket path is 107 bytes, and Open vSwitch names its sockets after the bridges.
+_LONGEST_DIRECTORY = 50
+
+_Value = TypeVar("_Value")
+
+
+class TimedOutError(HubcacheError):
+    """What was waited for did not happen."""
+
+
+def wait_until(
+    condition: Callable[[], _Value | None], what: str, timeout_s: float, interval_s: float = 0.05
+) -> _Value:
+    """The first true value of `condition`."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimedOutError(f"waited {timeout_s:g} s for {what}")
+        time.sleep(interval_s)
+    return value
+
+
+def python_module(name: str, *arguments: object) -> list[str]:
+    """The command for a module of this installation, whatever the current directory holds."""
+    return [sys.executable, "-P", "-m", name, *map(str, arguments)]
+
+
+@dataclass(frozen=True)
+class Process:
+    """A process inside the sandbox, with its output in files."""
+
+    sandbox: "Sandbox"
+    number: int
+    argv: tuple[str, ...]
+    stdout: Path
+    stderr: Path
+
+    def poll(self) -> int | None:
+        """Its exit status, or None while it runs."""
+        status: int | None = self.sandbox.call("poll", self.number)
+        return status
+
+    def send_signal(self, signal_number: int) -> None:
+        self.sandbox.call("send_signal", self.number, signal_number)
+
+    def kill(self) -> None:
+        self.send_signal(signal.SIGKILL)
+        self.wait()
+
+    def wait(self, timeout_s: float = 60) -> "subprocess.CompletedProcess[str]":
+        what = f"`{' '.join(self.argv):.200}` to end"
+        wait_until(lambda: self.poll() is not None, what, timeout_s, interval_s=0.005)
+        output = (path.read_text(errors="replace") for path in (self.stdout, self.stderr))
+        return subprocess.CompletedProcess(self.argv, self.poll() or 0, *output)
+
+
+class Sandbox:
+    """Everything in it ends, and its directory goes, when it is closed or this process dies."""
+
+    def __init__(self) -> None:
+        short = (
+            len(tempfile.gettempdir()) <= _LONGEST_DIRECTORY and ":" not in tempfile.gettempdir()
+        )
+        self.directory = Path(tempfile.mkdtemp(prefix="hubcache-", dir=None if short else "/tmp"))
+        (self.directory / "logs").mkdir()
+        self._lock = threading.Lock()
+        self._serials = itertools.count()
+        ours, theirs = socket.socketpair()
+        with theirs, Path("/proc/self/ns/net").open("rb") as machine_network:
+            descriptors = (theirs.fileno(), machine_network.fileno())
+            agent = python_module("hubcache.emulation._agent", self.directory, *descriptors)
+            # In a session of its own, it outlives a signal to our process group and cleans up.
+            self._agent = subprocess.Popen(
+                [*_UNSHARE, *agent],
+                stdout=2,
+                pass_fds=descriptors,
+                start_new_session=True,
+                env={**os.environ, "PATH": system_path()},
+            )
+        self._connection = Connection(ours.detach())
+        self._unanswered = 0
+
+    def call(self, method: str, *arguments: object) -> Any:
+        """Call a method of the agent."""
+        with self._lock:
+            try:
+                self._connection.send((method, arguments))
+                self._unanswered += 1
+                # Ctrl-C may have left the replies to earlier calls unread.
+                while self._unanswered:
+                    reply = self._connection.recv()
+                    self._unanswered -= 1
+            except (EOFError, OSError):
+                raise HubcacheError(
+                    "the testbed's namespaces could not be made or have ended; "
+                    "a container must be privileged to make them"
+                ) from None
+        if isinstance(reply, HubcacheError):
+            raise reply
+        return reply
+
+    def spawn(self, host: str, argv: Sequence[object], log: Path | None = None) -> Process:
+        """Start a process in a host. Both of its outputs are added to `log`, if there is one."""
+        stem = self.directory / "logs" / str(next(self._serials))
+        outputs = (log or stem.with_suffix(".out"), log or stem.with_suffix(".err"))
+        words = tuple(map(str, argv))
+        return Process(self, self.call("spawn", host, words, *outputs), words, *outputs)
+
+    def close(self) -> None:
+        self._connection.close()
+        try:
+            self._agent.wait(30)
+        except subprocess.TimeoutExpired:
+            self._agent.kill()
+            self._agent.wait()
+        shutil.rmtree(self.directory, ignore_errors=True)

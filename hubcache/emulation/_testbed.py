@@ -1,0 +1,335 @@
+"""A running emulated cluster: its switches, controller, edges, origin and users."""
+
+import http.client
+import json
+import subprocess
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+from hubcache._documents import suggestion
+from hubcache._errors import HubcacheError, InputError
+from hubcache.controller._pipeline import Table
+from hubcache.emulation._blueprint import Blueprint
+from hubcache.emulation._counters import Counters, packets_by_destination, received_bytes
+from hubcache.emulation._layout import ORIGIN, SWITCHES, Shape
+from hubcache.emulation._media import encode
+from hubcache.emulation._relay import Relay
+from hubcache.emulation._requirements import require
+from hubcache.emulation._sandbox import (
+    Process,
+    Sandbox,
+    TimedOutError,
+    python_module,
+    wait_until,
+)
+from hubcache.emulation._scenario import Scenario
+from hubcache.topologies import save_cluster
+
+CONTROLLER = "controller"
+
+_FADE = 0.1
+
+_Value = TypeVar("_Value")
+
+
+class ControllerDownError(HubcacheError):
+    """The controller's API does not answer."""
+
+
+class Testbed:
+    """A context manager that gives a cluster with cold caches, ready for viewers.
+
+    Hosts are named: `origin`, users `u1` onward, `edge_host(site)`, and `SWITCHES` for the
+    namespace of the switches and the controller. The controller's API is relayed to `api_port` of
+    the machine's loopback, by default a free one.
+    """
+
+    def __init__(self, scenario: Scenario, strategy: str | None = None, api_port: int = 0) -> None:
+        self.scenario = scenario
+        self.strategy = strategy or scenario.strategy_names[0]
+        self.blueprint = Blueprint(scenario)
+        self.wiring = self.blueprint.wiring
+        self.origin_url = self.blueprint.origin_url
+        self.api_port = api_port
+        self.services: dict[str, Process] = {}
+        """What should be running: `controller`, `origin` and each edge, by its host's name."""
+        self.faded: dict[tuple[str, str], float] = {}
+        self.stopped_switches: set[str] = set()
+        self._steered_before_restarts = 0
+
+    def __enter__(self) -> Self:
+        require("testbed")
+        self.videos = encode(self.scenario.catalogue)
+        with ExitStack() as stack:
+            self.sandbox = stack.enter_context(closing(Sandbox()))
+            self.directory = self.sandbox.directory
+            relay = Relay(self.directory / "controller.sock", self.api_port)
+            self.api_port = stack.enter_context(closing(relay)).port
+            self._start()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _start(self) -> None:
+        self.cluster = self.blueprint.cluster(self.strategy, self.directory)
+        self.cluster_file = self.directory / "cluster.yaml"
+        save_cluster(self.cluster, self.cluster_file)
+        self.origin_root = self.directory / "www"
+        self.origin_root.mkdir()
+        for video in self.videos.values():
+            self.serve(video.name, video.directory)
+        self.sandbox.call("prepare")
+        self.start_controller()
+        layout = self.blueprint.layout(self.cluster)
+        self.platform: dict[str, str] = self.sandbox.call("build", layout)
+        self.start_origin()
+        timeout_s = 60 + 3 * len(self.wiring)
+        # Switches and edges that found no controller would wait a while before trying again.
+        self.wait_until(self.status, "the controller to listen", timeout_s)
+        for site in self.wiring:
+            self.start_edge(site)
+        self.sandbox.call("network.start_switches", list(layout.switches))
+        self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
+        self.wait_for("ready", timeout_s)
+
+    # Processes
+
+    def edge_host(self, site: str) -> str:
+        return self.blueprint.edge_host(site)
+
+    def spawn(self, host: str, *argv: object) -> Process:
+        return self.sandbox.spawn(host, argv)
+
+    def run(self, host: str, *argv: object, timeout_s: float = 60) -> str:
+        """The output of a command that must succeed."""
+        done: subprocess.CompletedProcess[str] = self.spawn(host, *argv).wait(timeout_s)
+        if done.returncode:
+            raise HubcacheError(
+                f"`{' '.join(done.args)}` in {host} ended with status {done.returncode}: "
+                f"{(done.stderr or done.stdout).strip()}"
+            )
+        return done.stdout
+
+    def log_path(self, service: str) -> Path:
+        return self.directory / "logs" / f"{service}.log"
+
+    def start_service(self, name: str, host: str, argv: Sequence[object]) -> None:
+        """Start a process whose ending would be a failure of the testbed."""
+        self.services[name] = self.sandbox.spawn(host, argv, self.log_path(name))
+
+    def start_controller(self) -> None:
+        argv = python_module("hubcache", "controller", self.cluster_file)
+        self.start_service(CONTROLLER, SWITCHES, argv)
+
+    def start_edge(self, site: str) -> None:
+        argv = python_module("hubcache", "edge", self.cluster_file, f"--site={site}")
+        self.start_service(self.edge_host(site), self.edge_host(site), argv)
+
+    def start_origin(self) -> None:
+        arguments = (self.blueprint.origin_address, self.origin_root, self._origin_log)
+        self.start_service(ORIGIN, ORIGIN, python_module("hubcache.emulation._origin", *arguments))
+
+    def kill_controller(self) -> None:
+        self.services.pop(CONTROLLER).kill()
+
+    def kill_edge(self, site: str) -> None:
+        self.services.pop(self.edge_host(site)).kill()
+
+    def check(self) -> None:
+        """Raise if a process that should be running has ended."""
+        self.sandbox.call("check_daemons")
+        for name, process in list(self.services.items()):
+            if (status := process.poll()) is not None and self.services.get(name) is process:
+                lines = self.log_path(name).read_text(errors="replace").strip().splitlines()
+                if status == 2 and lines:
+                    cause = lines[-1].removeprefix("hubcache: ")
+                    raise InputError(cause.removeprefix(f"{self.cluster_file}: "))
+                raise HubcacheError(
+                    "\n".join([f"{name} ended with status {status}:", *lines[-20:]])
+                )
+
+    # The origin
+
+    @property
+    def _origin_log(self) -> Path:
+        return self.directory / "logs" / "origin-requests.jsonl"
+
+    def serve(self, name: str, directory: Path) -> None:
+        """Serve a directory from the origin, under /NAME/."""
+        (self.origin_root / name).symlink_to(directory.absolute())
+
+    def origin_requests(self) -> list[dict[str, Any]]:
+        """Each has `time`, `client`, `method`, `path`, `range`, `status` and `bytes`."""
+        return [json.loads(line) for line in self._origin_log.read_text().split("\n")[:-1]]
+
+    # The controller
+
+    @property
+    def api_url(self) -> str:
+        return f"http://127.0.0.1:{self.api_port}"
+
+    def api(self, path: str, method: str = "GET", body: object = None) -> Any:
+        """The reply to a request, parsed if it is JSON."""
+        with closing(http.client.HTTPConnection("127.0.0.1", self.api_port, timeout=20)) as server:
+            try:
+                payload = None if body is None else json.dumps(body)
+                server.request(method, path, payload, {"Content-Type": "application/json"})
+                response = server.getresponse()
+                text = response.read().decode()
+            except (OSError, http.client.HTTPException) as error:
+                raise ControllerDownError(f"the controller does not answer: {error}") from None
+        if response.status >= 400:
+            raise HubcacheError(f"{method} {path}: status {response.status}: {text}")
+        return json.loads(text) if "json" in response.getheader("Content-Type", "") else text
+
+    def status(self) -> dict[str, Any]:
+        """`GET /v1/status`, or nothing while the controller is down."""
+        try:
+            return dict(self.api("/v1/status"))
+        except ControllerDownError:
+            return {}
+
+    def wait_until(
+        self, condition: Callable[[], _Value | None], what: str = "it", timeout_s: float = 30
+    ) -> _Value:
+        """The first true value of `condition`. It fails at once if a service dies."""
+
+        def checked() -> _Value | None:
+            self.check()
+            return condition()
+
+        return wait_until(checked, what, timeout_s)
+
+    def wait_for(self, state: str, timeout_s: float = 30) -> None:
+        """Wait until the controller's status says `ready`, or `settled`."""
+        try:
+            self.wait_until(lambda: self.status().get(state), f"a {state} cluster", timeout_s)
+        except TimedOutError as error:
+            status = self.status()
+            causes = [
+                f"{site['name']} is without {need}"
+                for site in status.get("sites", ())
+                for need in ("switch_connected", "rules_confirmed", "edge_alive")
+                if not site[need]
+            ]
+            causes += status.get("problems", ["the controller does not answer"])
+            raise TimedOutError("; ".join([str(error), *causes])) from None
+
+    # Switches
+
+    def ofctl(self, site: str, command: str, *arguments: object) -> str:
+        bridge = self.blueprint.bridges[site]
+        options = ("-O", "OpenFlow13", "--no-names")
+        return self.run(SWITCHES, "ovs-ofctl", *options, command, bridge, *arguments)
+
+    def flush_counters(self) -> None:
+        """Rules learn of their packets from the datapath only twice a second, unless asked."""
+        self.run(SWITCHES, "ovs-appctl", "revalidator/purge")
+
+    def counters(self) -> Counters:
+        """Totals since the testbed started."""
+        self.flush_counters()
+        backhaul = radio = 0
+        steered = self._steered_before_restarts
+        for name, site in self.wiring.items():
+            if name in self.stopped_switches:
+                raise HubcacheError(f"the switch of {name} is stopped, so it cannot be read")
+            received = received_bytes(self.ofctl(name, "dump-ports"))
+            backhaul += received[site.router.port] if site.router else 0
+            radio += sum(received[port] for port in site.link_ports.values())
+            steered += self._steered_at(name)
+        return Counters(backhaul, radio, steered)
+
+    def _steered_at(self, site: str) -> int:
+        packets = packets_by_destination(self.ofctl(site, "dump-flows", f"table={Table.TALLY:d}"))
+        replicas = (other for other in self.wiring.values() if other.name != self.cluster.hub)
+        return sum(packets.get(replica.edge.mac, 0) for replica in replicas)
+
+    def stop_switch(self, site: str) -> None:
+        self.flush_counters()
+        self._steered_before_restarts += self._steered_at(site)
+        self.stopped_switches.add(site)
+        self.sandbox.call("network.stop_switch", self.blueprint.bridges[site])
+
+    def start_switch(self, site: str) -> None:
+        """It comes back with empty tables."""
+        self.sandbox.call("network.start_switches", [self.blueprint.bridges[site]])
+        self.stopped_switches.discard(site)
+
+    def restart_switch(self, site: str) -> None:
+        self.stop_switch(site)
+        self.start_switch(site)
+
+    # Users
+
+    def add_user(self, site: str) -> str:
+        """Attach a new user host, and return its name."""
+        host = self.blueprint.add_user(site)
+        self.sandbox.call("network.add_host", host)
+        return host.name
+
+    def address_of(self, user: str) -> str:
+        return self.blueprint.users[user].address
+
+    def handover(self, user: str, site: str) -> None:
+        """Move a user to another switch, with the same addresses. The controller is not told."""
+        self.sandbox.call("network.move_host", user, self.blueprint.access_port(site))
+
+    # Links
+
+    def fail_link(self, a: str, b: str) -> None:
+        """Take the ports at both ends down."""
+        self._directions(a, b)
+        self.sandbox.call("wires.set_carrier", self.blueprint.link_port(a, b), False)
+
+    def silence_link(self, a: str, b: str) -> None:
+        """Drop everything, both ways, while the ports stay up."""
+        for way, shape in self._directions(a, b).items():
+            self._reshape(way, replace(shape, silent=True))
+
+    def fade_link(self, a: str, b: str, rate_mbps: float | None = None) -> None:
+        """Cut the rate, by default to a tenth, and report it as a radio's management would."""
+        directions = self._directions(a, b)
+        if not rate_mbps and not all(shape.rate_mbps for shape in directions.values()):
+            raise InputError(f"the link between {a} and {b} has no rate to fade from; give one")
+        for way, shape in directions.items():
+            self.faded[way] = rate_mbps or (shape.rate_mbps or 0) * _FADE
+            self._reshape(way, replace(shape, rate_mbps=self.faded[way]))
+            self._report_rate(way)
+
+    def restore_link(self, a: str, b: str) -> None:
+        """Undo a failure, a silence and a fade."""
+        for way, shape in self._directions(a, b).items():
+            self._reshape(way, shape)
+            if self.faded.pop(way, None):
+                self._report_rate(way)
+        self.sandbox.call("wires.set_carrier", self.blueprint.link_port(a, b), True)
+
+    def report_fades(self) -> None:
+        """Tell a restarted controller of the links that are still faded."""
+        for way in list(self.faded):
+            self._report_rate(way)
+
+    def _directions(self, a: str, b: str) -> dict[tuple[str, str], Shape]:
+        for name in (a, b):
+            if name not in self.wiring:
+                raise InputError(f"unknown site {name!r}{suggestion(name, self.wiring)}")
+        shapes = self.blueprint.shapes
+        if not (found := {way: shapes[way] for way in ((a, b), (b, a)) if way in shapes}):
+            neighbours = ", ".join(self.wiring[a].link_ports)
+            raise InputError(f"no link joins {a} and {b}; {a} has links to {neighbours}")
+        return found
+
+    def _reshape(self, way: tuple[str, str], shape: Shape) -> None:
+        self.sandbox.call("wires.reshape", self.blueprint.link_port(*way), shape)
+
+    def _report_rate(self, way: tuple[str, str]) -> None:
+        path = "/v1/links/" + "/".join(quote(site, safe="") for site in way)
+        with suppress(ControllerDownError):
+            self.api(path, "PUT", {"rate_mbps": self.faded.get(way)})

@@ -1,0 +1,50 @@
+"""The parts of the testbed that can be checked without root."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from hubcache import HubcacheError
+from hubcache.emulation import _requirements
+from hubcache.emulation._cpu import CpuMeter
+from hubcache.emulation._layout import Shape
+from hubcache.emulation._wires import queue_discipline
+
+
+def test_mininet_loads_without_the_distutils_that_python_3_12_dropped():
+    """On Python 3.11 too, the copy in use must be the one that setuptools brings."""
+    code = "import hubcache.emulation._network, distutils.version as v; print(v.__file__)"
+    assert "setuptools" in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [
+        (Shape(2.5, 20), "netem delay 2500us rate 20000000bit limit 174"),
+        (Shape(30), "netem delay 30000us limit 100000"),
+        (Shape(30, 20, silent=True), "pfifo limit 0"),
+    ],
+)
+def test_netem_gets_the_delay_and_the_rate(shape, expected):
+    assert queue_discipline(shape, netem=True) == expected
+
+
+@pytest.mark.parametrize(
+    ("spare", "forwarding", "bottleneck"), [(0.5, 0.3, False), (0.02, 0.3, True), (0.5, 0.99, True)]
+)
+def test_a_saturated_machine_or_switch_is_the_bottleneck(spare, forwarding, bottleneck):
+    now = 0
+    meter = CpuMeter(lambda: now * forwarding, lambda: (now * 200 * spare, now * 200), lambda: now)
+    while (now := now + 1) < 10:
+        meter.sample()
+    assert meter.summary()["bottleneck"] is bottleneck
+
+
+def test_missing_root_and_missing_packages_are_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    monkeypatch.setattr(_requirements, "system_path", lambda: str(tmp_path))
+    with pytest.raises(HubcacheError, match=r"apt-get install mininet .* needs root") as raised:
+        _requirements.require("testbed")
+    assert "prometheus" not in str(raised.value)

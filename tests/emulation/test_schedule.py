@@ -1,0 +1,46 @@
+from collections import Counter
+
+import pytest
+
+from hubcache.emulation._scenario import Scenario
+from hubcache.emulation._schedule import segment_requests, viewers
+
+CLUSTER = {
+    "hub": "h",
+    "sites": [{"name": name} for name in "hab"],
+    "links": [{"from": "h", "to": name, "delay_ms": 1} for name in "ab"],
+}
+
+
+def scenario(players, **keys):
+    return Scenario.model_validate({"cluster": CLUSTER, "players": players, **keys})
+
+
+def test_the_seed_decides_the_views():
+    players = {"count": 5, "views": 10}
+    assert viewers(scenario(players)) == viewers(scenario(players))
+    assert viewers(scenario(players)) != viewers(scenario(players, seed=2))
+
+
+def test_popularity_follows_zipf():
+    everyone = viewers(scenario({"count": 20, "views": 1000}))
+    counts = Counter(view.video for viewer in everyone for view in viewer.views)
+    total = sum(rank**-0.8 for rank in range(1, 11))
+    for rank in range(1, 11):
+        assert counts[f"v{rank - 1}"] / 20_000 == pytest.approx(rank**-0.8 / total, abs=0.01)
+
+
+def test_groups_have_their_own_sites_tastes_and_times():
+    late = {"count": 2, "sites": ["h"], "videos": ["v7"], "start_s": 10, "ramp_s": 2, "views": 2}
+    everyone = viewers(scenario([{"count": 3}, late]))
+    assert [viewer.site for viewer in everyone] == ["a", "b", "a", "h", "h"]
+    assert everyone[4].name == "u5"
+    assert [(view.at_s, view.video) for view in everyone[4].views] == [(11, "v7"), (19, "v7")]
+
+
+def test_requests_fill_the_buffer_then_keep_pace_and_follow_a_handover():
+    move = {"at_s": 2.5, "action": "handover", "user": "u1", "site": "b"}
+    requests = segment_requests(scenario({"count": 1, "views": 1, "buffer_s": 3}, events=[move]))
+    assert [request.segment for request in requests] == list(range(8))
+    assert [request.at_s for request in requests] == [0, 0, 0, 1, 2, 3, 4, 5]
+    assert "".join(request.site for request in requests) == "aaaaabbb"
