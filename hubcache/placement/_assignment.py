@@ -1,48 +1,75 @@
-"""CRCBP as an assignment of replicas to sites, for any sizes."""
+"""CRCBP in numbers: what each replica costs, and what a missing one costs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from hubcache.placement._highs import Program
-from hubcache.placement._model import Flags, Floats
+from hubcache.placement._delays import Delays
+from hubcache.placement._memory import HYSTERESIS
+from hubcache.placement._model import Flags, Floats, Problem
+from hubcache.placement._programs import PlacementProgram, crcbp_program
+from hubcache.placement._search._descent import improve
+from hubcache.placement._search._ledger import Task
+from hubcache.placement._search._objectives import ReplicaCost
 
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
-    cost: Floats
-    shortfall: Floats | None
-    size: Floats
-    capacity: Floats
+    problem: Problem
     replicas: int
+    cost: Floats
+    """[r, v] is the distance from r to all the users of v. Infinite where r may not hold v."""
+    shortfall: Floats | None
+    """[v] is paid for each replica that v lacks. None where it may lack none."""
+
+    @classmethod
+    def of(cls, problem: Problem, delays: Delays, replicas: int) -> Self:
+        # Built by video and then transposed, which is the memory order that the solvers want.
+        cost = (problem.demand.T @ delays.distance_ms.T).T
+        if problem.live or delays.has_backhaul:
+            return cls(problem, replicas, cost, delays.miss_ms @ problem.demand)
+        if delays.cut is not None:
+            cost[delays.cut @ problem.demand > 0] = np.inf
+        return cls(problem, replicas, cost, None)
 
     def value(self, placement: Flags) -> float:
-        total = float(self.cost[placement].sum())
+        """The paper's J, plus the shortfalls."""
+        total = float(self.cost.T[placement.T].sum())
         if self.shortfall is not None:
-            total += float(self.shortfall @ (self.replicas - placement.sum(axis=0)))
+            total += float(self.shortfall @ (float(self.replicas) - placement.sum(axis=0)))
         return total
 
+    def favouring(self, in_place: Flags, hop_ms: float) -> Self:
+        """The same with the live hysteresis: what is in place looks a little cheaper."""
+        assert self.shortfall is not None
+        cached = in_place.any(axis=0) & (self.cost < self.shortfall)
+        bonus = cached * self.shortfall + in_place * (hop_ms * self.problem.demand.sum(axis=0))
+        return replace(self, cost=np.asfortranarray(self.cost - HYSTERESIS * bonus))
 
-def solve(task: Assignment, deadline: float, gap: float) -> tuple[Flags | None, bool]:
-    usable = (task.size <= task.capacity[:, None]) & np.isfinite(task.cost)
-    if task.shortfall is not None:
-        usable &= task.cost < task.shortfall
-    sites, videos = np.nonzero(usable)
-    program = Program()
-    held = program.variables(task.cost[sites, videos], integer=True)
-    copies = program.rows(len(task.size), task.replicas, task.replicas)
-    program.add(copies[videos], held)
-    if task.shortfall is not None:
-        program.add(copies, program.variables(task.shortfall, task.replicas))
-    room = program.rows(len(task.capacity), upper=np.where(np.isinf(task.capacity), math.inf, 1))
-    program.add(room[sites], held, task.size[videos] / task.capacity[sites])
-    outcome = program.solve(deadline, mip_rel_gap=gap)
-    if outcome.values is None:
-        return None, outcome.proven
-    placement = np.zeros(task.cost.shape, dtype=bool)
-    placement[sites, videos] = outcome.values[held] > 0.5
-    for site in np.flatnonzero(placement @ task.size > task.capacity):
-        while placement[site] @ task.size > task.capacity[site]:
-            placement[site, np.where(placement[site], task.size, np.inf).argmin()] = False
-    return placement, outcome.proven and not gap
+    def least_cost(self) -> float:
+        """The smallest cost above 0, as a scale for what is negligible."""
+        costs = [self.cost] if self.shortfall is None else [self.cost, self.shortfall]
+        least = min(cost.min(where=cost > 0, initial=math.inf) for cost in costs)
+        return float(least) if least < math.inf else 1.0
+
+    def without_idle(self, placement: Flags, in_place: Flags) -> Flags:
+        """The placement less any replica that is no better than the origin and not in place."""
+        if self.shortfall is None:
+            return placement
+        return placement & (in_place | (self.cost < self.shortfall))
+
+    def program(self) -> PlacementProgram:
+        return crcbp_program(self.problem, self.cost, self.shortfall, self.replicas)
+
+    def search(self, start: Flags, deadline: float) -> Flags | None:
+        """A good placement near `start`. None only if there is no shortfall to fall back on."""
+        required = self.shortfall is None
+        shortfall = np.zeros(self.cost.shape[1]) if self.shortfall is None else self.shortfall
+        most = min(self.replicas, len(self.cost))
+        objective = ReplicaCost(self.cost.T, shortfall, most)
+        task = Task.of(self.problem, objective, most if required else 0, most)
+        start = start & (np.isfinite(self.cost) if required else self.cost <= shortfall)
+        ledger = improve(task, start.T, deadline, interacting=False)
+        return None if ledger is None else ledger.held.T

@@ -19,6 +19,8 @@ class Delays:
     cut: Flags | None
     """[r, s] is set where r has no path to s. None where all have."""
     has_backhaul: bool
+    hop_ms: float
+    """The weight of a typical site's best link."""
 
     @classmethod
     def of(cls, network: Network) -> Self:
@@ -26,9 +28,12 @@ class Delays:
         cut, stranded = np.isinf(distance), np.isinf(miss)
         dearest = max(distance[~cut].max(), miss[~stranded].max(initial=1.0))
         miss = np.where(stranded, 4 * dearest, miss)
+        hops = np.where(distance > 0, distance, np.inf).min(axis=0)
+        hops = hops[np.isfinite(hops)]
         return cls(
             distance_ms=np.where(cut, miss, distance),
             miss_ms=miss,
             cut=cut if cut.any() else None,
             has_backhaul=bool(np.isfinite(network.backhaul_ms).any()),
+            hop_ms=float(np.median(hops)) if len(hops) else 0.0,
         )

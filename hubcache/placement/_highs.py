@@ -14,8 +14,9 @@ from hubcache.placement._model import Floats
 
 Indices = NDArray[np.intp]
 
-# HiGHS' tolerances are absolute, so costs are scaled to make the largest about this big.
-_LARGEST_COST = 2.0**16
+# HiGHS' tolerances are absolute, so costs are scaled to about these sizes.
+_TYPICAL_COST = 2.0**8
+_LARGEST_COST = 2.0**40
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class Program:
     """A minimisation over variables from 0 up, assembled a block at a time."""
 
     def __init__(self) -> None:
+        self.offset = 0.0
+        """A constant term of the objective."""
         self._columns: list[tuple[Floats, Floats, NDArray[np.int32]]] = []
         self._rows: list[tuple[Floats, Floats]] = []
         self._entries: list[tuple[NDArray[Any], ...]] = []
@@ -52,29 +55,35 @@ class Program:
     def add(self, rows: ArrayLike, variables: Indices, coefficients: ArrayLike = 1.0) -> None:
         self._entries.append(tuple(np.broadcast_arrays(rows, variables, coefficients)))
 
-    def solve(
-        self,
-        deadline: float,
-        start: Floats | None = None,
-        relaxed: bool = False,
-        **options: float | str,
-    ) -> Outcome:
-        """Stop at `deadline` on the monotonic clock. `relaxed` drops integrality."""
+    def then_minimise(self, cost: Floats, limit: float) -> None:
+        """Hold the objective at `limit` or less, and minimise `cost` in its place."""
+        before, upper, kinds = map(np.concatenate, zip(*self._columns, strict=True))
+        scale = _scale(before)
+        row = self.rows(1, upper=(limit - self.offset) * scale)
+        self.add(row, np.arange(len(before)), before * scale)
+        self._columns, self.offset = [(cost, upper, kinds)], 0.0
+
+    def solve(self, deadline: float, start: Floats | None = None, relaxed: bool = False) -> Outcome:
+        """Stop at `deadline` on the monotonic clock.
+
+        `start` gives good values for the first variables, and `relaxed` drops integrality.
+        """
         cost, upper, kinds = map(np.concatenate, zip(*self._columns, strict=True))
         lower_rows, upper_rows = map(np.concatenate, zip(*self._rows, strict=True))
         if not len(cost):
             holds = bool((lower_rows <= 0).all() and (upper_rows >= 0).all())
-            return Outcome(cost if holds else None, 0.0 if holds else math.inf, proven=True)
+            return Outcome(cost if holds else None, self.offset if holds else math.inf, proven=True)
         rows, variables, values = map(np.concatenate, zip(*self._entries, strict=True))
         order = np.argsort(variables, kind="stable")
         integer = bool(kinds.any()) and not relaxed
-        # A power of two keeps whole-number costs recognisable, which HiGHS uses to prune.
-        scale = 2.0 ** round(math.log2(_LARGEST_COST / (np.abs(cost).max() or 1.0)))
+        scale = _scale(cost)
 
         highs = highspy.Highs()
-        settings = {"output_flag": False, "threads": 1, "mip_rel_gap": 0.0, **options}
-        for name, value in settings.items():
-            highs.setOptionValue(name, value)
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 1)
+        highs.setOptionValue("mip_rel_gap", 0.0)
+        if relaxed:
+            highs.setOptionValue("presolve", "off")  # it takes longer than these programs do
         highs.passModel(
             *(len(cost), len(lower_rows), len(values)),
             *(highspy.MatrixFormat.kColwise, highspy.ObjSense.kMinimize, 0.0),
@@ -90,11 +99,23 @@ class Program:
         if left_s <= 0:
             return Outcome(None, -math.inf, proven=False)
         highs.setOptionValue("time_limit", left_s)
-        highs.run()
-        return _outcome(highs, integer, scale)
+        if highs.run() == highspy.HighsStatus.kError:
+            # HiGHS refuses a thread count other than the one that the caller's own use of it set.
+            highs.setOptionValue("threads", 0)
+            highs.run()
+        return _outcome(highs, integer, scale, self.offset)
 
 
-def _outcome(highs: Any, integer: bool, scale: float) -> Outcome:
+def _scale(cost: Floats) -> float:
+    """A power of two, so that HiGHS still sees whole-number costs as such and prunes by them."""
+    sizes = np.abs(cost[cost != 0])
+    if not len(sizes):
+        return 1.0
+    wanted = min(_TYPICAL_COST / np.median(sizes), _LARGEST_COST / sizes.max(), 1e300)
+    return 2.0 ** round(math.log2(wanted))
+
+
+def _outcome(highs: Any, integer: bool, scale: float, offset: float) -> Outcome:
     status, info, known = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
     if status in (known.kInfeasible, known.kUnboundedOrInfeasible):
         return Outcome(None, math.inf, proven=True)
@@ -103,6 +124,8 @@ def _outcome(highs: Any, integer: bool, scale: float) -> Outcome:
     proven = status == known.kOptimal
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     values = np.array(highs.getSolution().col_value) if found else None
-    if integer:
-        return Outcome(values, info.mip_dual_bound / scale, proven)
-    return Outcome(values, info.objective_function_value / scale if proven else -math.inf, proven)
+    if proven:
+        return Outcome(values, offset + info.objective_function_value / scale, proven)
+    stopped_in_search = integer and status == known.kTimeLimit and info.mip_node_count >= 0
+    bound = offset + info.mip_dual_bound / scale if stopped_in_search else -math.inf
+    return Outcome(values, bound if bound < math.inf else -math.inf, proven)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hubcache._documents import suggestion
+from hubcache._errors import InputError
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._paths import Weights, configured_weights, distances_ms
 
@@ -77,6 +79,49 @@ class Problem:
             demand[row[request.site], column[request.video]] += request.count
         size = np.array([video.size for video in cluster.videos], dtype=float)
         return cls(Network.of(cluster), list(column), size, demand, time_limit_s=time_limit_s)
+
+    def with_request(
+        self, site: str, video: str, count: float = 1, size: float | None = None
+    ) -> Self:
+        """The problem after `count` more users at `site` want `video`. A new one needs a `size`."""
+        row = self._row(site)
+        if not (math.isfinite(count) and count >= 0):
+            raise InputError(f"count: should be 0 or more, got {count!r}")
+        if video in self.videos:
+            demand = self.demand.astype(float)
+            demand[row, self.videos.index(video)] += count
+            return replace(self, demand=demand)
+        if size is None or not 0 < size < math.inf:
+            raise InputError(f"the video {video!r} is new, so it needs a size above 0")
+        one_more = ((0, 0), (0, 1))
+        demand = np.pad(self.demand.astype(float), one_more)
+        demand[row, -1] = count
+        return replace(
+            self,
+            videos=[*self.videos, video],
+            size=np.append(self.size, size),
+            demand=demand,
+            current=None if self.current is None else np.pad(self.current, one_more),
+        )
+
+    def without_request(self, site: str, video: str, count: float = 1) -> Self:
+        """The problem after `count` users at `site` stop wanting `video`."""
+        if video not in self.videos:
+            raise InputError(f"unknown video {video!r}{suggestion(video, self.videos)}")
+        at = self._row(site), self.videos.index(video)
+        demand = self.demand.astype(float)
+        if not 0 <= count <= demand[at] * (1 + 1e-9):
+            raise InputError(
+                f"cannot take {count:g} from a demand of {demand[at]:g} for {video!r} at {site!r}"
+            )
+        demand[at] = max(demand[at] - count, 0.0)
+        return replace(self, demand=demand)
+
+    def _row(self, site: str) -> int:
+        names = [each.name for each in self.network.cluster.sites]
+        if site not in names:
+            raise InputError(f"unknown site {site!r}{suggestion(site, names)}")
+        return names.index(site)
 
     def holders(self, placement: Flags) -> dict[str, list[str]]:
         """The names of the sites that hold each video."""

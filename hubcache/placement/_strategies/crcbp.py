@@ -1,45 +1,156 @@
-"""The paper's placement: T replicas of each video, with the least total distance to its users."""
+"""The paper's placement: T replicas of each video, with the least total distance to its users.
 
+The model is from "Caching Video-on-Demand in Radio Clusters", CNSM 2021. With a backhaul, or live,
+the origin stands in for each replica that is missing, at the cost of a miss.
+"""
+
+import math
 import time
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from hubcache._errors import InfeasibleError
-from hubcache.placement._assignment import Assignment, solve
-from hubcache.placement._delays import Delays
-from hubcache.placement._model import Problem, Solution
+from hubcache.placement._assignment import Assignment
+from hubcache.placement._feasibility import check_room, no_placement
+from hubcache.placement._memory import Memory, deadline_of
+from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
+from hubcache.placement._programs import judged, worth_trying
+from hubcache.placement._room import slots
 from hubcache.placement._strategy import Options, Strategy
+from hubcache.placement._transport import NoRoomError, Transport
+
+# Ties are broken by this share of the smallest cost: far above rounding, far below any real gain.
+_NUDGE = 1e-8
+# Live, a plan made afresh moves many replicas, so it has to be better by this share.
+_CLEARLY = 0.005
 
 
 class CrcbpOptions(Options):
-    replicas: Annotated[int, Field(ge=1)] = 1
+    replicas: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+    """Replicas of each video: the paper's T."""
 
 
 class Crcbp(Strategy):
+    """Each solve starts from the last: from its prices for equal sizes, else from its placement."""
+
     options_type = CrcbpOptions
 
-    def place(self, problem: Problem) -> Solution | None:
-        deadline = time.monotonic() + 0.8 * problem.time_limit_s
-        delays = Delays.of(problem.network)
-        cost = delays.distance_ms @ problem.demand
-        miss = delays.miss_ms @ problem.demand
-        shortfall = miss if delays.has_backhaul or problem.live else None
-        rest = (shortfall, problem.size, problem.network.capacity, self.options.replicas)
-        bonus = 0.0
-        if problem.current is not None:
-            bonus = problem.current * (0.02 * miss + 1e-6 if problem.live else 1e-6)
-        gap = 0.02 if problem.live else 0.0
-        placement, optimal = solve(Assignment(cost - bonus, *rest), deadline, gap)
-        if placement is None:
-            if shortfall is None:
-                raise InfeasibleError("the replicas do not fit in the caches")
-            if problem.live:
-                return None
-            placement = np.zeros(cost.shape, dtype=bool)
-        objective = Assignment(cost, *rest).value(placement)
-        return Solution(placement, "optimal" if optimal else "feasible", objective)
+    def __init__(self, network: Network, options: CrcbpOptions) -> None:
+        super().__init__(network, options)
+        self._memory = Memory()
+        self._price = np.zeros(0)
+
+    def place(self, problem: Problem) -> Solution:
+        if not len(problem.size):
+            return Solution(np.zeros(problem.demand.shape, dtype=bool), "optimal", 0.0, 0.0)
+        deadline = deadline_of(problem)
+        delays = self._memory.delays(problem.network)
+        in_place = self._memory.in_place(problem)
+        exact = sticky = Assignment.of(problem, delays, self.options.replicas)
+        if problem.live and in_place.any():
+            sticky = exact.favouring(in_place, delays.hop_ms)
+
+        if (count := slots(problem.network.capacity, problem.size)) is not None:
+            placement, optimal = self._transport(sticky, count, in_place, deadline)
+            bound = None if optimal and sticky is exact else -math.inf
+        elif problem.live:
+            placement, bound = _rounded(exact, sticky, in_place, deadline)
+        else:
+            placement, bound = _proven(exact, in_place, deadline)
+        self._memory.remember(problem, placement)
+        objective = exact.value(placement)
+        status, gap = judged(objective, objective if bound is None else bound)
+        return Solution(placement, status, objective, gap)
+
+    def _transport(
+        self, task: Assignment, count: Floats, in_place: Flags, deadline: float
+    ) -> tuple[Flags, bool]:
+        """Equal sizes: the optimum and True, or a feasible placement if time runs out."""
+        sites, held = len(count), np.array(in_place.T, order="C")
+        nudge = _NUDGE * task.least_cost()
+        cost, replicas = task.cost.T - nudge * held, min(task.replicas, sites)
+        if task.shortfall is not None:
+            # The origin is a set of unlimited sites, which win ties against all but a holder.
+            origin = np.repeat(task.shortfall[:, None] - nudge / 8, replicas, axis=1)
+            missing = np.arange(replicas) < replicas - held.sum(axis=1)[:, None]
+            cost, held = np.hstack([cost, origin]), np.hstack([held, missing])
+            count = np.append(count, np.full(replicas, math.inf))
+        elif task.replicas > sites or task.cost.max() == math.inf:
+            _check(task)
+            held &= np.isfinite(cost)
+
+        price = self._price if len(self._price) == len(count) else np.zeros(len(count))
+        transport = Transport(cost, count, replicas, held, price, nudge / 64)
+        now = time.monotonic()
+        try:
+            optimal = transport.solve(now + 0.75 * (deadline - now))
+        except NoRoomError:
+            self._price = np.zeros(0)
+            _check(task)
+            raise no_placement(task.problem, task.replicas, proven=True) from None
+        self._price = price
+        if optimal:
+            return held[:, :sites].T, True
+        _check(task)
+        if (placement := task.search(held[:, :sites].T, deadline)) is None:
+            raise no_placement(task.problem, task.replicas, proven=False)
+        return placement, False
+
+
+def _check(task: Assignment) -> None:
+    if task.shortfall is None:
+        check_room(task.problem, task.replicas, np.isfinite(task.cost))
+
+
+def _rounded(
+    exact: Assignment, sticky: Assignment, in_place: Flags, deadline: float
+) -> tuple[Flags, float]:
+    """Unequal sizes, live: search from what is in place, and from HiGHS' linear relaxation."""
+    best = sticky.search(in_place, deadline)
+    assert best is not None
+    if not worth_trying(exact.cost.size, deadline):
+        return best, -math.inf
+    relaxed = exact.program().relaxed((time.monotonic() + deadline) / 2)
+    margin = _CLEARLY * exact.value(best)
+    if relaxed.placement is not None and relaxed.bound < exact.value(best) - margin:
+        unwanted = in_place & ~exact.problem.demand.any(axis=0)
+        other = sticky.search(exact.without_idle(relaxed.placement, in_place) | unwanted, deadline)
+        if other is not None and sticky.value(other) < sticky.value(best) - margin:
+            best = other
+    return best, relaxed.bound
+
+
+def _proven(task: Assignment, in_place: Flags, deadline: float) -> tuple[Flags, float]:
+    """Unequal sizes: HiGHS' optimum, starting from a repair of what is in place."""
+    _check(task)
+    started = time.monotonic()
+    best, bound = task.search(in_place, deadline), -math.inf
+    if best is None or worth_trying(task.cost.size, deadline):
+        answer = task.program().best(deadline, best)
+        bound = answer.bound
+        if answer.placement is not None and (
+            best is None or task.value(answer.placement) < task.value(best) * (1 - 1e-12)
+        ):
+            best = answer.placement
+    if best is None:
+        raise no_placement(task.problem, task.replicas, proven=bound == math.inf)
+    if judged(task.value(best), bound)[0] == "optimal" and (in_place & ~best).any():
+        # Breaking ties is worth a few times the solve, but not the whole time limit.
+        now = time.monotonic()
+        best = _most_kept(task, best, in_place, min(deadline, now + 1 + 3 * (now - started)))
+    return task.without_idle(best, in_place), bound
+
+
+def _most_kept(task: Assignment, optimum: Flags, in_place: Flags, deadline: float) -> Flags:
+    """Of the placements as good as `optimum`, the one that keeps most of what is in place."""
+    program = task.program()
+    limit = task.value(optimum) * (1 + 1e-12)
+    program.then_minimise(np.where(in_place, -1.0, 0.0)[program.allowed], limit)
+    kept = program.best(deadline, optimum).placement
+    if kept is None or task.value(kept) > limit:
+        return optimum
+    return kept if (kept & in_place).sum() > (optimum & in_place).sum() else optimum
 
 
 STRATEGY = Crcbp

@@ -1,0 +1,121 @@
+"""The step that gets past full caches: one replica displaces a second, which displaces a third."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hubcache.placement._highs import Indices
+from hubcache.placement._model import Floats
+from hubcache.placement._search._ledger import Ledger
+from hubcache.placement._search._restock import DROPPED, exits
+
+_MOST_REPLICAS = 160
+_MOST_LINKS = 6
+_NEW = -1
+
+
+@dataclass(frozen=True)
+class _Chain:
+    saving: float
+    steps: list[tuple[int, int, int]]
+    """Each is a video, the site that it leaves or _NEW, and the site that it enters or DROPPED."""
+
+
+def shift_chains(ledger: Ledger, least_saving: float, random: np.random.Generator) -> None:
+    """Find chains that save something, and carry out the best that have no video in common."""
+    videos, sites = _candidates(ledger, random)
+    if not len(videos):
+        return
+    size = ledger.task.size
+    touched: set[int] = set()
+    chains = _Displacements(ledger, videos, sites).chains(least_saving)
+    for chain in sorted(chains, key=lambda chain: -chain.saving):
+        if any(video in touched for video, _, _ in chain.steps):
+            continue
+        moved, source, target = np.array(chain.steps).T
+        leaves, enters = source != _NEW, target != DROPPED
+        free = ledger.free.copy()
+        np.add.at(free, source[leaves], size[moved[leaves]])
+        np.subtract.at(free, target[enters], size[moved[enters]])
+        if (free[target[enters]] >= 0).all():
+            ledger.take(moved[leaves], source[leaves])
+            ledger.put(moved[enters], target[enters])
+            touched.update(moved.tolist())
+    ledger.reprice(np.array(sorted(touched), dtype=np.intp))
+
+
+def _candidates(ledger: Ledger, random: np.random.Generator) -> tuple[Indices, Indices]:
+    """Every replica, or where they are many, those of a sample that lose least by leaving."""
+    videos, sites = np.nonzero(ledger.held)
+    if len(videos) <= _MOST_REPLICAS:
+        return videos, sites
+    sample = random.choice(len(videos), min(len(videos), 8 * _MOST_REPLICAS), replace=False)
+    videos, sites = videos[sample], sites[sample]
+    restless = np.minimum(ledger.moves(videos, sites).min(axis=1), ledger.loss[videos, sites])
+    chosen = np.argsort(restless)[:_MOST_REPLICAS]
+    return videos[chosen], sites[chosen]
+
+
+class _Displacements:
+    """A graph whose nodes are replicas, and where an arc means "takes the place of".
+
+    A chain opens with a new replica or with one that leaves by choice. It closes when its last
+    replica is dropped, finds free room, or takes the place of an earlier one. No video or site is
+    in a chain twice, so the costs of its arcs add up exactly.
+    """
+
+    def __init__(self, ledger: Ledger, videos: Indices, sites: Indices) -> None:
+        self._ledger, self._videos, self._sites = ledger, videos, sites
+        size = ledger.task.size[videos]
+        self._space = ledger.free[sites] + size
+        moves = ledger.moves(videos, sites)[:, sites]
+        self._arc = np.where(size[:, None] <= self._space, moves, np.inf)
+        self._clash = (videos[:, None] == videos) | (sites[:, None] == sites)
+        self._exit_cost, self._exit_site = exits(ledger, videos, sites)
+
+    def chains(self, least_saving: float) -> Iterator[_Chain]:
+        count = len(self._videos)
+        yield from self._grow(np.zeros(count), np.full(count, _NEW), least_saving)
+        # A separate pass, as a new replica's gain would hide every chain that needs its video.
+        wanted = np.flatnonzero(self._ledger.gain.max(axis=1) > least_saving)
+        if len(wanted):
+            gain = self._ledger.gain[np.ix_(wanted, self._sites)]
+            too_large = self._ledger.task.size[wanted, None] > self._space
+            gain[too_large | (wanted[:, None] == self._videos)] = -np.inf
+            yield from self._grow(-gain.max(axis=0), wanted[gain.argmax(axis=0)], least_saving)
+
+    def _grow(self, cost: Floats, opener: Indices, least_saving: float) -> Iterator[_Chain]:
+        """Bellman-Ford. `cost[k]` is that of getting replica k out of its place, by `opener[k]`."""
+        best = np.minimum(cost, 0.0)
+        last = np.flatnonzero(cost <= 0)
+        path, costs = last[:, None], cost[last, None]
+        blocked = self._clash[last] | (opener[last, None] == self._videos)
+        while len(last):
+            cost = costs[:, -1]
+            ended = cost + self._exit_cost[last]
+            for row in np.flatnonzero(ended < -least_saving):
+                steps = self._steps(path[row], self._exit_site[last[row]])
+                if (video := opener[path[row, 0]]) != _NEW:
+                    steps.append((video, _NEW, self._sites[path[row, 0]]))
+                yield _Chain(-ended[row], steps)
+            looped = cost[:, None] - costs + self._arc[last[:, None], path]
+            for row, link in np.argwhere(looped < -least_saving):
+                steps = self._steps(path[row, link:], self._sites[path[row, link]])
+                yield _Chain(-looped[row, link], steps)
+            if path.shape[1] == _MOST_LINKS:
+                return
+
+            extended = np.where(blocked, np.inf, cost[:, None] + self._arc[last])
+            cost = extended.min(axis=0)
+            last = np.flatnonzero(cost < best - least_saving)
+            best[last] = cost[last]
+            parent = extended[:, last].argmin(axis=0)
+            path = np.column_stack([path[parent], last])
+            costs = np.column_stack([costs[parent], cost[last]])
+            blocked = blocked[parent] | self._clash[last]
+
+    def _steps(self, replicas: Indices, last_target: int) -> list[tuple[int, int, int]]:
+        sources = self._sites[replicas].tolist()
+        targets = [*sources[1:], last_target]
+        return list(zip(self._videos[replicas].tolist(), sources, targets, strict=True))

@@ -1,0 +1,45 @@
+"""The search itself: repeat the steps until they stop paying."""
+
+import time
+
+import numpy as np
+
+from hubcache.placement._model import Flags
+from hubcache.placement._search._chains import shift_chains
+from hubcache.placement._search._ledger import Ledger, Task
+from hubcache.placement._search._regroup import regroup
+from hubcache.placement._search._restock import restock
+from hubcache.placement._search._start import feasible_start, fill
+
+# A saving under this share of the whole cost is rounding, and is no reason to move anything.
+_NOISE = 1e-12
+# The search ends after a round that saves less than this share.
+_STALLED = 1e-4
+
+
+def improve(task: Task, start: Flags, deadline: float, interacting: bool = True) -> Ledger | None:
+    """A good placement near `start`, or None if no way to fit the required replicas is found.
+
+    `start` may break the rules. The result never does, however soon the deadline is, and depends
+    on nothing but the arguments unless the deadline cuts it short. `interacting` says whether a
+    replica's worth depends on where the video's others are.
+    """
+    ledger = feasible_start(task, start)
+    if ledger is None:
+        return None
+    least_saving = _NOISE * float(np.abs(ledger.cost).sum())
+    fill(ledger, least_saving, deadline)
+    random = np.random.default_rng(0)
+
+    def stalled(before: float) -> bool:
+        return bool(before - ledger.cost.sum() <= _STALLED * abs(before))
+
+    while time.monotonic() < deadline:
+        before = ledger.cost.sum()
+        restock(ledger, least_saving, deadline)
+        shift_chains(ledger, least_saving, random)
+        if interacting and stalled(before):
+            regroup(ledger, least_saving, random)
+        if stalled(before):
+            break
+    return ledger

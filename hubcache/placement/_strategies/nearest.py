@@ -1,0 +1,82 @@
+"""The placement with the least total delay, where each user fetches from the nearest replica."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from hubcache.placement._feasibility import check_room, no_placement
+from hubcache.placement._memory import Memory, deadline_of
+from hubcache.placement._model import Flags, Network, Problem, Solution
+from hubcache.placement._nearest_search import search_nearest, without_idle
+from hubcache.placement._programs import judged, nearest_program, worth_trying
+from hubcache.placement._strategy import Options, Strategy
+
+
+class NearestOptions(Options):
+    replicas: Annotated[int, Field(ge=1)] | None = None
+    """The most replicas of a video. Default: any number."""
+    exact: bool = True
+    """Spend the time that the search leaves on proving the optimum. Never done live."""
+
+
+class Nearest(Strategy):
+    """A local search from what is in place, and then HiGHS from the search's answer."""
+
+    options_type = NearestOptions
+
+    def __init__(self, network: Network, options: NearestOptions) -> None:
+        super().__init__(network, options)
+        self._memory = Memory()
+
+    def place(self, problem: Problem) -> Solution:
+        deadline = deadline_of(problem)
+        delays = self._memory.delays(problem.network)
+        fewest = 0 if problem.live or delays.has_backhaul else 1
+        if fewest:
+            check_room(problem, fewest)
+        in_place = self._memory.in_place(problem)
+        placement = search_nearest(
+            problem, in_place, deadline, replicas=self.options.replicas, delays=delays
+        )
+        delay = math.inf if placement is None else problem.total_delay(placement)
+        if placement is not None and (problem.live or delay == 0):
+            solution = (
+                Solution(placement, "optimal", gap=0.0) if delay == 0 else Solution(placement)
+            )
+        elif placement is not None and math.isfinite(delay) and not self.options.exact:
+            solution = Solution(placement)
+        else:
+            solution = self._prove(problem, in_place, placement, delay, fewest, deadline)
+        self._memory.remember(problem, solution.placement)
+        return solution
+
+    def _prove(
+        self,
+        problem: Problem,
+        in_place: Flags,
+        placement: Flags | None,
+        delay: float,
+        fewest: int,
+        deadline: float,
+    ) -> Solution:
+        sites, bound = len(problem.demand), -math.inf
+        variables = problem.demand.size + sites * int(np.count_nonzero(problem.demand))
+        if worth_trying(variables, deadline):
+            program = nearest_program(problem, fewest, min(self.options.replicas or sites, sites))
+            answer = program.best(deadline, placement if math.isfinite(delay) else None)
+            bound = answer.bound
+            if answer.placement is not None:
+                better = problem.total_delay(answer.placement)
+                # On a tie the search's answer stands, as it grew out of what is in place.
+                if better < delay * (1 - 1e-12):
+                    placement = without_idle(problem, answer.placement, in_place)
+                    delay = better
+        if placement is None or math.isinf(delay):
+            raise no_placement(problem, fewest, proven=bound == math.inf)
+        status, gap = judged(delay, bound)
+        return Solution(placement, status, gap=gap)
+
+
+STRATEGY = Nearest
