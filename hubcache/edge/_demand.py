@@ -1,0 +1,114 @@
+"""Tells the hub what players are fetching, at a bounded rate."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from time import monotonic
+
+from hubcache._messages import DEMAND_REPEAT_S, Demand, Report, Unit
+from hubcache.edge._catalogue import Catalogue, Location, lone_unit
+from hubcache.edge._holdings import Holdings
+from hubcache.edge._http import FROM_START, ByteRange
+from hubcache.edge._lru import LruDict
+from hubcache.edge._metadata import Metadata
+from hubcache.edge._origins import Resource, with_query
+from hubcache.edge._store import Stored
+from hubcache.edge._upstream import Ask
+
+NEW_VISIT_S = 30.0
+"""A player who comes back to a unit after this long is asking for it anew."""
+MAX_REPORTS_PER_S = 2_000
+
+_MAX_VISITS = 20_000
+
+
+class DemandReporter:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        holdings: Holdings,
+        units_ahead: int,
+        report: Callable[[Report], None],
+    ) -> None:
+        self.connected = False
+        self._catalogue = catalogue
+        self._holdings = holdings
+        self._units_ahead = units_ahead
+        self._report = report
+        self._reported_at: LruDict[tuple[str, str], float] = LruDict(_MAX_VISITS)
+        self._near: LruDict[str, float] = LruDict(_MAX_VISITS)
+        self._allowance = 0
+        self._allowance_ends = 0.0
+
+    def set_connected(self, connected: bool) -> None:
+        """A hub that has just connected knows of no viewer yet."""
+        self.connected = connected
+        self._reported_at.clear()
+
+    def is_near(self, unit_key: str) -> bool:
+        """Whether a viewer at this edge is in a unit, or about to be."""
+        return monotonic() - self._near.get(unit_key, -1e9) < NEW_VISIT_S
+
+    def hit(
+        self, user: str, resource: Resource, stored: Stored, wanted: ByteRange | None, now: float
+    ) -> None:
+        """Most hits cost one look-up here, since the object remembers its unit."""
+        whole = wanted is None or wanted is FROM_START
+        known = whole and stored.unit_generation == self._catalogue.generation
+        if known and now - self._reported_at.get((user, stored.unit_key), -1e9) < DEMAND_REPEAT_S:
+            return
+        if stored.metadata.kind == "manifest" or not self._allowed(now):
+            return
+        location = self._catalogue.locate(resource.key, wanted)
+        if whole:
+            stored.unit_key = self._catalogue.unit_key(location) if location else resource.key
+            stored.unit_generation = self._catalogue.generation
+        if location:
+            self._in_video(user, resource, location)
+        else:
+            self.unlisted(user, resource, stored.metadata)
+
+    def listed(self, user: str, ask: Ask) -> None:
+        if self.connected and (
+            location := self._catalogue.locate(ask.resource.key, ask.byte_range)
+        ):
+            self._in_video(user, ask.resource, location)
+
+    def unlisted(self, user: str, resource: Resource, metadata: Metadata) -> None:
+        if not metadata.storable or metadata.kind == "manifest" or metadata.size is None:
+            return
+        if (repeat := self._due(user, resource.key)) is not None:
+            self._report(
+                Demand(user, lone_unit(resource.key, resource.url, metadata.size), (), repeat)
+            )
+
+    def _in_video(self, user: str, resource: Resource, location: Location) -> None:
+        if (repeat := self._due(user, self._catalogue.unit_key(location))) is None:
+            return
+        units = list(itertools.islice(self._catalogue.units(location), 1 + self._units_ahead))
+        self._holdings.notice(units[0])
+        for unit in units:
+            self._near[unit.key] = monotonic()
+        if tokens := resource.ignored_query:  # a fill needs them to get past the origin
+            units = [_with_tokens(unit, tokens) for unit in units]
+        self._report(Demand(user, units[0], tuple(u for u in units[1:] if u.segments), repeat))
+
+    def _due(self, user: str, unit_key: str) -> bool | None:
+        """Whether a report would be a repeat, or None if none is due."""
+        now = monotonic()
+        since_s = now - self._reported_at.get((user, unit_key), -1e9)
+        if not self.connected or since_s < DEMAND_REPEAT_S or not self._allowed(now):
+            return None
+        self._allowance -= 1
+        self._reported_at[user, unit_key] = now
+        return since_s < NEW_VISIT_S
+
+    def _allowed(self, now: float) -> bool:
+        if now >= self._allowance_ends:
+            self._allowance, self._allowance_ends = MAX_REPORTS_PER_S, now + 1
+        return self._allowance > 0
+
+
+def _with_tokens(unit: Unit, tokens: list[str]) -> Unit:
+    segments = (replace(segment, url=with_query(segment.url, tokens)) for segment in unit.segments)
+    return replace(unit, segments=tuple(segments))

@@ -1,0 +1,193 @@
+"""One edge, put together: its parts, its listeners, and the hub's orders."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from hubcache._messages import (
+    PROTOCOL_VERSION,
+    Demand,
+    Heartbeat,
+    Holding,
+    Learn,
+    Order,
+    Pin,
+    Prefetch,
+    Purge,
+    Release,
+    Reply,
+    Report,
+    Scrape,
+    Welcome,
+)
+from hubcache.edge._cache import Cache, Role
+from hubcache.edge._catalogue import Catalogue
+from hubcache.edge._channel import Channel
+from hubcache.edge._demand import DemandReporter
+from hubcache.edge._disk import Directory
+from hubcache.edge._fills import Fills
+from hubcache.edge._flight import Parts
+from hubcache.edge._grace import Grace
+from hubcache.edge._holdings import Holdings
+from hubcache.edge._http import Refusal, Request, escape_url
+from hubcache.edge._learning import Learner
+from hubcache.edge._origins import Origins
+from hubcache.edge._proxy import Proxy
+from hubcache.edge._server import Connection, Handler, Rest, Server
+from hubcache.edge._store import Store
+from hubcache.edge._upstream import Upstream, trusted
+from hubcache.telemetry._edge_metrics import EdgeMetrics
+from hubcache.topologies import Cluster
+from hubcache.topologies._settings import split_endpoint
+from hubcache.topologies._wiring import wire
+
+_REMEMBER_EVERY_S = 1.0
+_METRICS_HEAD = (
+    b"HTTP/1.1 200 OK\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
+    b"Content-Length: %d\r\n\r\n"
+)
+
+log = logging.getLogger(__name__)
+
+
+class Edge:
+    """Made inside the event loop. `stack` takes it down again."""
+
+    def __init__(self, cluster: Cluster, name: str, path: Path, stack: AsyncExitStack) -> None:
+        self.metrics = metrics = EdgeMetrics()
+        self._cluster = cluster
+        self._site = site = cluster.site(name)
+        self._stack = stack
+        is_hub = name == cluster.hub
+        role = Role(name, site.edge.address is None, is_hub, is_hub or site.backhaul is not None)
+        hub_address = None if role.lone else wire(cluster)[cluster.hub].edge.address
+        self._origins = origins = Origins(cluster.origins)
+        self._channel = Channel(cluster.controller, name)
+        self._upstream = Upstream(cluster, name, hub_address, metrics)
+        stack.push_async_callback(self._upstream.close)
+        directory = Directory(path)
+        stack.callback(directory.close)
+
+        caching, report = cluster.caching, self._channel.send
+        self._store = store = Store(directory, cluster.capacity_of(site), caching.memory, metrics)
+        catalogue = Catalogue(origins, store, caching.unit_segments, cluster.segment_size, metrics)
+        self._holdings = holdings = Holdings(store, catalogue, origins, directory, report)
+        parts = Parts(self._upstream, store, holdings, catalogue, Grace(store), metrics, {})
+        self._cache = cache = Cache(parts, role)
+        self._fills = fills = Fills(parts, cache, origins, report)
+        self._learner = Learner(cache, catalogue, store, origins, directory)
+        self._demand = DemandReporter(catalogue, holdings, caching.prefetch_units, self._demanded)
+        self._proxy = Proxy(parts, role, origins, cache, self._demand, self._learner)
+        for close in (cache.close, fills.close, self._learner.close, self._learner.remember):
+            stack.callback(close)
+
+        for gauge, meaning, read in (
+            ("cache_used_bytes", "Body bytes stored.", lambda: store.used_bytes),
+            ("cache_capacity_bytes", "Most body bytes stored.", lambda: store.capacity),
+            ("cache_pinned_bytes", "Body bytes of pinned units.", lambda: store.pinned_bytes),
+            ("cache_memory_bytes", "Size of the hot set.", lambda: store.hot_bytes),
+            ("cache_objects", "URLs stored, whole or in part.", store.__len__),
+            ("videos", "Manifests known.", catalogue.__len__),
+            ("fills_waiting", "Units being filled or prefetched.", fills.__len__),
+            (
+                "controller_connected",
+                "1 while the hub is in touch.",
+                lambda: self._channel.connected,
+            ),
+        ):
+            metrics.gauge(gauge, meaning, read)
+
+    async def start(self, listen: tuple[str, int] | None) -> dict[str, str | None]:
+        """Start serving, and return where each listener is."""
+        settings, plan = self._site.edge, self._cluster.addressing
+        await self._learner.recall()
+        host = str(settings.address or "127.0.0.1")
+        players = self._listen(listen or (host, plan.player_port), self._proxy.player)
+        peers = metrics = None
+        if settings.address:
+            peers = self._listen((host, plan.peer_port), self._proxy.peer)
+        if settings.metrics:
+            metrics = self._listen(split_endpoint(settings.metrics), self._serve_metrics)
+        return {"players": players, "peers": peers, "metrics": metrics}
+
+    async def run(self) -> None:
+        """Keep in touch with the hub until cancelled."""
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._channel.run(self))
+            while True:
+                await asyncio.sleep(_REMEMBER_EVERY_S)
+                self._learner.remember()
+
+    def reload(self, cluster: Cluster) -> None:
+        """Take new origins, capacity and controller settings. Raises InputError."""
+        self._upstream.contexts = trusted(cluster.origins)
+        self._origins.replace(cluster.origins)
+        self._channel.settings = cluster.controller
+        site = cluster.site(self._site.name)
+        self._store.capacity = cluster.capacity_of(site)
+        self._holdings.fit()
+        old = self._cluster
+        if (site.edge, cluster.hub, cluster.addressing, cluster.caching) != (
+            self._site.edge,
+            old.hub,
+            old.addressing,
+            old.caching,
+        ):
+            log.warning("changes to hub, addressing, caching and this site's edge need a restart")
+
+    def holdings(self) -> Iterable[Holding]:
+        return self._holdings.reports()
+
+    def heartbeat(self) -> Heartbeat:
+        players = self.metrics.players
+        requests = {source: float(counts.requests) for source, counts in players.items()}
+        seconds = sum(counts.seconds for counts in players.values())
+        return Heartbeat(float(self._store.used_bytes), requests, seconds)
+
+    def set_connected(self, connected: bool) -> None:
+        self._demand.set_connected(connected)
+
+    def obey(self, order: Order) -> None:
+        match order:
+            case Welcome():
+                if order.protocol != PROTOCOL_VERSION:
+                    log.warning("the controller speaks protocol version %d", order.protocol)
+                self._holdings.set_keep_passing(order.keep_passing)
+            case Pin():
+                self._fills.pin(order.unit, order.fill)
+                if self._demand.is_near(order.unit.key):
+                    self._fills.hurry(order.unit.key)
+            case Prefetch():
+                self._fills.prefetch(order.unit)
+            case Release():
+                self._fills.release(order.key)
+            case Learn():
+                self._learner.learn(order.video)
+            case Purge():
+                self._channel.send(Reply(order.id, purged=self._purge(order.prefix)))
+            case Scrape():
+                self._channel.send(Reply(order.id, metrics=self.metrics.text()))
+
+    def _demanded(self, report: Report) -> None:
+        self._channel.send(report)
+        if isinstance(report, Demand):
+            for unit in (report.unit, *report.ahead):
+                self._fills.hurry(unit.key)
+
+    def _purge(self, prefix: str) -> int:
+        resource = self._origins.for_url(escape_url(prefix))
+        return self._cache.purge(resource.key if resource else prefix)
+
+    def _listen(self, address: tuple[str, int], handler: Handler) -> str:
+        server = Server(*address, handler)
+        self._stack.callback(server.close)
+        return server.endpoint
+
+    def _serve_metrics(self, request: Request, connection: Connection) -> Rest | None:
+        with_body = request.method != "HEAD"
+        if request.target.partition("?")[0] != "/metrics":
+            return connection.send(Refusal(404, "the metrics are at /metrics").encode(with_body))
+        body = self.metrics.text().encode()
+        return connection.send(_METRICS_HEAD % len(body), body if with_body else b"")

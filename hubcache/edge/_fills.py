@@ -1,0 +1,183 @@
+"""Fills and prefetches: fetching whole units in the background, as the hub orders."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+
+from hubcache._messages import FillFailed, Report, Segment, Unit
+from hubcache.edge._cache import Arriving, Cache
+from hubcache.edge._flight import Outcome, Parts
+from hubcache.edge._http import ByteRange, Refusal
+from hubcache.edge._origins import Origins
+from hubcache.edge._upstream import Ask
+
+CONCURRENT_SEGMENTS = 2
+MAX_JOBS = 4_096
+
+_TRIES = 3
+_RETRY_PAUSE_S = 0.3
+_HEADERS = {"user-agent": "hubcache", "accept": "*/*"}
+
+log = logging.getLogger(__name__)
+
+
+class _Failed(Exception):
+    """A segment cannot be had, or cannot be kept."""
+
+
+@dataclass(slots=True, eq=False)
+class _Job:
+    unit: Unit
+    waiting: list[Segment]
+    running: set[asyncio.Task[None]] = field(default_factory=set)
+
+
+class Fills:
+    """Units that a local viewer is in or near go first, and the others in the order given."""
+
+    def __init__(
+        self, parts: Parts, cache: Cache, origins: Origins, report: Callable[[Report], None]
+    ) -> None:
+        self._parts = parts
+        self._cache = cache
+        self._origins = origins
+        self._report = report
+        self._jobs: dict[str, _Job] = {}
+        self._urgent: dict[str, _Job] = {}
+        self._running = 0
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def pin(self, unit: Unit, fill: bool) -> None:
+        self._parts.holdings.pin(unit)
+        self._cache.keep_pinned()
+        if not self._parts.store.capacity:
+            self._fail(unit.key, "no room: this edge has no cache")
+        elif fill:
+            self._add(unit)
+
+    def prefetch(self, unit: Unit) -> None:
+        if self._parts.holdings.keep_passing and self._parts.store.capacity:
+            self._parts.holdings.start_prefetch(unit)
+            self._add(unit)
+            self.hurry(unit.key)
+
+    def hurry(self, unit_key: str) -> None:
+        if job := self._jobs.get(unit_key):
+            self._urgent[unit_key] = job
+
+    def release(self, unit_key: str) -> None:
+        self._remove(unit_key, "cancelled")
+        self._parts.holdings.release(unit_key)
+
+    def close(self) -> None:
+        jobs, self._jobs, self._urgent = self._jobs, {}, {}
+        for job in jobs.values():
+            for task in job.running:
+                task.cancel()
+
+    def _add(self, unit: Unit) -> None:
+        if job := self._jobs.get(unit.key):
+            job.waiting += [
+                segment for segment in unit.segments if segment not in job.unit.segments
+            ]
+            job.unit = unit
+        elif not unit.segments:
+            self._fail(unit.key, "the unit has no segments")
+        elif len(self._jobs) >= MAX_JOBS:
+            self._fail(unit.key, "too many fills are waiting")
+        elif missing := [segment for segment in unit.segments if not self._holds(segment)]:
+            self._jobs[unit.key] = _Job(unit, missing)
+        else:
+            self._parts.holdings.end_prefetch(unit.key)
+        self._dispatch()
+
+    def _holds(self, segment: Segment) -> bool:
+        resource = self._origins.for_url(segment.url)
+        return bool(resource and self._parts.holdings.holds(resource, segment.byte_range))
+
+    def _dispatch(self) -> None:
+        while self._running < CONCURRENT_SEGMENTS:
+            queues = (self._urgent.values(), self._jobs.values())
+            if not (job := next((j for queue in queues for j in queue if j.waiting), None)):
+                return
+            self._start(job, job.waiting.pop(0))
+
+    def _start(self, job: _Job, segment: Segment) -> None:
+        def finished(task: asyncio.Task[None]) -> None:
+            self._running -= 1
+            job.running.remove(task)
+            error = None if task.cancelled() else task.exception()
+            if self._jobs.get(job.unit.key) is job:
+                if error:
+                    self._fail(job.unit.key, str(error) or repr(error))
+                elif not job.waiting and not job.running:
+                    self._remove(job.unit.key, "done")
+            self._dispatch()
+
+        self._running += 1
+        task = asyncio.create_task(self._fill(job.unit, segment))
+        task.add_done_callback(finished)
+        job.running.add(task)
+
+    def _fail(self, unit_key: str, reason: str) -> None:
+        log.info("gave up filling %s: %s", unit_key, reason)
+        self._parts.metrics.fills["failed"] += 1
+        self._remove(unit_key, None)
+        if self._parts.holdings.is_pinned(unit_key):
+            self._report(FillFailed(unit_key, reason[:500]))
+
+    def _remove(self, unit_key: str, result: str | None) -> None:
+        self._urgent.pop(unit_key, None)
+        if job := self._jobs.pop(unit_key, None):
+            if result:
+                self._parts.metrics.fills[result] += 1
+            for task in job.running:
+                task.cancel()
+        self._parts.holdings.end_prefetch(unit_key)
+
+    async def _fill(self, unit: Unit, segment: Segment) -> None:
+        if not (resource := self._origins.for_url(segment.url)):
+            raise _Failed(f"{segment.url} is not at a configured origin")
+        byte_range = ByteRange(*segment.byte_range) if segment.byte_range else None
+        location = self._parts.catalogue.locate(resource.key, byte_range)
+        live = bool(location and location.track.live)
+        headers = _HEADERS | self._cache.usual_variant(resource.origin)
+        ask = Ask(resource, headers, unit.key, byte_range, live=live, fill=True, patient=True)
+        reason = ""
+        for attempt in range(_TRIES):
+            await asyncio.sleep(_RETRY_PAUSE_S * attempt)
+            if self._holds(segment):
+                return
+            try:
+                reason = await self._fetch(ask)
+            except Refusal as refusal:
+                reason = str(refusal)
+            if self._holds(segment):
+                return
+        raise _Failed(reason)
+
+    async def _fetch(self, ask: Ask) -> str:
+        """Returns why the segment may not be held afterwards. Raises if retrying cannot help."""
+        store = self._parts.store
+        with closing(await self._cache.obtain(ask)) as answer:
+            if not isinstance(answer, Arriving):
+                return "the segment's byte range is outside its file"
+            flight = answer.flight
+            if flight.outcome is not Outcome.BODY:
+                if flight.status >= 500:
+                    return f"upstream answered {flight.status}"
+                raise _Failed(f"upstream answered {flight.status}")
+            if not answer.metadata.storable:
+                raise _Failed("the origin does not allow it to be cached")
+            answer.cursor.offset = None
+            if flight.spool.draft:
+                await flight.spool.wait_finished()
+                return "no room" if flight.spool.complete else "the transfer broke off"
+            length = (flight.stop or flight.spool.end) - flight.spool.start
+            if flight.spool.all_in_memory and store.pinned_bytes + length > store.capacity:
+                raise _Failed("no room")
+            return "no room"  # for now: other transfers have it reserved

@@ -1,0 +1,333 @@
+"""One fetch from upstream, shared by everyone who wants its bytes, and stored as it arrives."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from hubcache._messages import Source
+from hubcache.edge._catalogue import Catalogue
+from hubcache.edge._grace import Grace, Passed
+from hubcache.edge._holdings import Holdings
+from hubcache.edge._http import FROM_START, SAFE_METHODS, ByteRange, Refusal
+from hubcache.edge._manifests import MAX_BYTES, decoded, named_like_manifest, starts_like_manifest
+from hubcache.edge._metadata import Kind, Metadata, describe, limit_lifetime, revalidated
+from hubcache.edge._spool import WINDOW_BYTES, Cursor, Spool
+from hubcache.edge._store import Store, Stored
+from hubcache.edge._transfer import Broken, Busy, GoDirect, Transfer, extent
+from hubcache.edge._upstream import FILL_HEADER, Ask, Hop, Upstream, UpstreamReply
+from hubcache.telemetry._edge_metrics import EdgeMetrics
+
+FILL_PATIENCE_S = 1.0
+"""The longest that a fill's segment waits for viewers' fetches to leave the link."""
+
+_FILL_POLL_S = 0.1
+_FINISH_UNREAD_BYTES = 16 * 2**20
+_MEDIA_TYPES = ("video/", "audio/", "image/", "text/event-stream")
+
+log = logging.getLogger(__name__)
+
+
+class Outcome(Enum):
+    BODY = auto()
+    """A run of the object's bytes."""
+    OTHER = auto()
+    """Any other reply. It is passed on as it is, to the one who asked."""
+    UNCHANGED = auto()
+    """The stale copy is still good."""
+    GO_DIRECT = auto()
+    AGAIN = auto()
+    FAILED = auto()
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a flight works with."""
+
+    upstream: Upstream
+    store: Store
+    holdings: Holdings
+    catalogue: Catalogue
+    grace: Grace
+    metrics: EdgeMetrics
+    flights: dict[str, list["Flight"]]
+
+    def serving_viewers(self, first: Hop | None = None) -> bool:
+        """Whether a viewer is waiting on upstream, or on flights that start at one hop."""
+        return any(
+            not flight.background and first in (None, flight.first)
+            for sharing in self.flights.values()
+            for flight in sharing
+        )
+
+
+class Flight:
+    metadata: Metadata
+    """Known once `ready` is set, for the outcomes that have a reply."""
+
+    def __init__(
+        self, parts: Parts, ask: Ask, first: Hop, wanted: ByteRange | None, stale: Stored | None
+    ) -> None:
+        self.ask = ask
+        self.first = first
+        self.stale = stale
+        self.background = ask.fill
+        self.purged = False
+        self.ready = asyncio.Event()
+        self.outcome = Outcome.AGAIN
+        self.failure = Refusal(502, "the fetch was given up")
+        self.status = 0
+        self.headers: dict[str, str] = {}
+        self.source: Source = "origin"
+        self.site = ""
+        self.stop: int | None = None
+        self.spool = Spool(parts.store)
+        self._parts = parts
+        self._wanted = wanted
+        self._promoted = asyncio.Event()
+        self._ended = False
+        self._transfer = Transfer(parts.upstream, ask, first, parts.metrics)
+        parts.flights.setdefault(ask.resource.key, []).append(self)
+        self._task = asyncio.create_task(self._run())
+        self._task.add_done_callback(lambda _: self._end(complete=False))
+
+    def may_serve(self, ask: Ask) -> bool:
+        """Whether `ask` should wait for this rather than fetch by itself."""
+        if self.purged or self.ask.method != "GET":
+            return False
+        if self.ready.is_set():
+            fresh = self.outcome is Outcome.BODY and self.metadata.fresh_for(
+                ask.headers, time.time()
+            )
+            return fresh and self.shares_with(ask)
+        own, other = self._wanted or FROM_START, ask.byte_range or FROM_START
+        if own == other:
+            return True
+        if own.first is None or other.first is None:
+            return False
+        inside = own.last is None or (other.last is not None and other.last <= own.last)
+        return inside and 0 <= other.first - own.first <= WINDOW_BYTES
+
+    def shares_with(self, ask: Ask) -> bool:
+        """Whether the body, which was fetched for another, answers `ask` too."""
+        metadata = self.metadata
+        if not metadata.storable or not metadata.selected_by(ask.headers):
+            return False
+        if metadata.expires <= metadata.born and "no-cache" in metadata.directives():
+            return False
+        start, stop = 0, metadata.size
+        if ask.byte_range and metadata.size is not None:
+            start, stop = ask.byte_range.within(metadata.size) or (start, stop)
+        reaches = self.stop is None or (stop is not None and stop <= self.stop)
+        return reaches and self.spool.has(start) and start <= self.spool.end + WINDOW_BYTES
+
+    def join(self, ask: Ask) -> Cursor:
+        if not ask.fill:
+            self.background = False
+            self._promoted.set()
+        cursor = Cursor()
+        self.spool.cursors.add(cursor)
+        return cursor
+
+    def leave(self, cursor: Cursor) -> None:
+        self.spool.leave(cursor)
+        if self._unwanted():
+            self.cancel()
+
+    def cancel(self) -> None:
+        self._task.cancel()
+        self._end(complete=False)
+
+    def keep_if_wanted(self) -> None:
+        if self.outcome is not Outcome.BODY or self._ended or self.purged:
+            return
+        keeps = self._parts.holdings.keeps(self.ask.resource.key, self.ask.unit_key)
+        if keeps and self.metadata.storable:
+            self.spool.store_from_start((self.stop or self.spool.end) - self.spool.start)
+
+    def _unwanted(self) -> bool:
+        if self.spool.cursors or self._ended:
+            return False
+        if self.background or not self.ready.is_set():
+            return self.background
+        # The end of a segment is worth having for the next viewer. The rest of a film is not.
+        left = (self.stop or 2 * self.spool.end) - self.spool.end
+        return not self.spool.draft or left > _FINISH_UNREAD_BYTES
+
+    async def _run(self) -> None:
+        try:
+            reply = await self._open()
+            self.status, self.headers = reply.status, reply.headers
+            self.source, self.site = reply.source, reply.site
+            if reply.status == 304 and self.stale and self.ask.method == "GET":
+                self._refresh(self.stale, reply)
+            elif self.ask.method == "GET" and (found := extent(reply)):
+                await self._receive_object(reply, *found)
+            else:
+                await self._receive_other(reply)
+        except GoDirect:
+            self.outcome = Outcome.GO_DIRECT
+        except Broken as error:
+            log.debug("%s: %s", self.ask.resource.key, error)
+            if not self.ready.is_set():
+                self.outcome = Outcome.FAILED
+                self.failure = Refusal(504 if error.timed_out else 502, str(error))
+        except Exception:
+            log.exception("fetching %s failed", self.ask.resource.key)
+            if not self.ready.is_set():
+                self.outcome = Outcome.FAILED
+        finally:
+            self._end(complete=False)
+
+    async def _open(self) -> UpstreamReply:
+        headers = self.stale.metadata.conditions() if self.stale else {}
+        if self._wanted:
+            headers["range"] = self._wanted.header()
+        deadline = time.monotonic() + (FILL_PATIENCE_S if self.ask.patient else 0)
+        while self.background and time.monotonic() < deadline:
+            if not self._parts.serving_viewers():
+                with suppress(Busy):
+                    return await self._transfer.open(headers | self._fill_header("patient"))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._promoted.wait(), _FILL_POLL_S)
+        return await self._transfer.open(headers | self._fill_header("due"))
+
+    def _fill_header(self, value: str) -> dict[str, str]:
+        return {FILL_HEADER: value} if self.background and self.first is not Hop.ORIGIN else {}
+
+    def _refresh(self, stale: Stored, reply: UpstreamReply) -> None:
+        old = stale.metadata
+        if reply.headers.get("etag", old.etag or "").lstrip("W/") != (old.etag or "").lstrip("W/"):
+            self._parts.store.drop(stale, "replaced")
+            return
+        self.metadata = revalidated(
+            old, reply.fields, self.ask.headers, reply.receipt, self.ask.live
+        )
+        if self.metadata.storable:
+            stale.metadata = self.metadata
+        self.outcome = Outcome.UNCHANGED
+
+    async def _receive_other(self, reply: UpstreamReply) -> None:
+        ask, store = self.ask, self._parts.store
+        gone = ask.method == "GET" and reply.status in (404, 410)
+        if gone and self.stale:
+            store.drop(self.stale, "replaced")
+        if ask.method not in SAFE_METHODS and reply.status < 400:
+            for stored in store.variants(ask.resource.key)[:]:
+                store.drop(stored, "replaced")
+        metadata = describe(reply.fields, ask.headers, reply.receipt, None, "object")
+        self.metadata = replace(metadata, storable=False)
+        bodiless = ask.method == "HEAD" or reply.status in (204, 304) or reply.status < 200
+        self.stop = 0 if bodiless else reply.response.content_length
+        self.outcome = Outcome.OTHER
+        async with aclosing(self._transfer.body(None, 0, self.stop)) as chunks:
+            await self._relay([], chunks)
+
+    async def _receive_object(
+        self, reply: UpstreamReply, start: int, stop: int | None, size: int | None
+    ) -> None:
+        ask = self.ask
+        kind: Kind = "segment" if ask.listed else "object"
+        metadata = describe(reply.fields, ask.headers, reply.receipt, size, kind, ask.live)
+        async with aclosing(self._transfer.body(metadata, start, stop)) as chunks:
+            early: list[bytes] = []
+            if not ask.listed and start == 0 and stop == size:
+                metadata = await self._read_if_manifest(reply, metadata, chunks, early)
+                stop = metadata.size
+            self.metadata, self.stop, self.outcome = metadata, stop, Outcome.BODY
+            self._drop_older_version()
+            self.spool.prepare(start, stop, bool(metadata.validator) and stop is not None)
+            self.keep_if_wanted()
+            await self._relay(early, chunks)
+
+    async def _read_if_manifest(
+        self,
+        reply: UpstreamReply,
+        metadata: Metadata,
+        chunks: AsyncGenerator[bytes, None],
+        early: list[bytes],
+    ) -> Metadata:
+        """A manifest is learned before it is passed on, so its segments never arrive unknown.
+        What has been read to find out is left in `early`."""
+        resource, content_type = self.ask.resource, reply.headers.get("content-type", "").lower()
+        if not named_like_manifest(resource.key, content_type):
+            if content_type.startswith(_MEDIA_TYPES) or (metadata.size or 0) > MAX_BYTES:
+                return metadata
+            early.append(await anext(chunks, b""))
+            if not starts_like_manifest(early[0]):
+                return metadata
+        metadata = describe(
+            reply.fields, self.ask.headers, reply.receipt, metadata.size, "manifest"
+        )
+        length = sum(map(len, early))
+        while max(length, metadata.size or 0) <= MAX_BYTES and (chunk := await anext(chunks, b"")):
+            early.append(chunk)
+            length += len(chunk)
+        if max(length, metadata.size or 0) > MAX_BYTES:
+            self._parts.metrics.manifests["refused"] += 1
+            return metadata
+        body = decoded(b"".join(early), reply.headers.get("content-encoding"))
+        refresh_s = await self._parts.catalogue.learn(resource.key, resource.url, body)
+        metadata = replace(metadata, size=length)
+        return metadata if refresh_s is None else limit_lifetime(metadata, refresh_s, reply.receipt)
+
+    def _drop_older_version(self) -> None:
+        held = self._parts.store.find(self.ask.resource.key, self.ask.headers)
+        if held and self.metadata.storable and not held.metadata.same_version(self.metadata):
+            self._parts.store.drop(held, "replaced")
+
+    async def _relay(self, early: list[bytes], chunks: AsyncGenerator[bytes, None]) -> None:
+        self.ready.set()
+        spool = self.spool
+        early.reverse()
+        # Storing comes before any reader wakes to the last byte, so its next request is a hit.
+        while spool.end != self.stop:
+            await spool.make_way()
+            if self._unwanted() or (self.background and not spool.draft and self._only_watched()):
+                return
+            if early:
+                spool.append(early.pop())
+            elif chunk := await anext(chunks, b""):
+                spool.append(chunk)
+            else:
+                break
+        self._keep()
+        self._end(complete=True)
+
+    def _only_watched(self) -> bool:
+        return all(cursor.offset is None for cursor in self.spool.cursors)
+
+    def _keep(self) -> None:
+        if self.outcome is not Outcome.BODY:
+            return
+        ask, spool, parts = self.ask, self.spool, self._parts
+        key = ask.resource.key
+        if self.metadata.size is None:
+            self.metadata = replace(self.metadata, size=spool.end)
+        if ask.listed and (location := parts.catalogue.locate(key, self._wanted)):
+            parts.catalogue.saw(location, key, self.metadata.size or 0)
+        if ask.fill and not ask.peer:
+            parts.metrics.fill_bytes += spool.end - spool.start
+        if self.purged or not self.metadata.storable:
+            return
+        if spool.draft:
+            draft, spool.draft = spool.draft, None
+            unused = self.background and not ask.peer
+            parts.store.commit(draft, key, self.metadata, spool.start, fill=unused)
+        elif spool.all_in_memory and self.metadata.kind != "manifest":
+            parts.grace.add(Passed(key, ask.unit_key, self.metadata, spool.start, spool.body()))
+
+    def _end(self, complete: bool) -> None:
+        if self._ended:
+            return
+        self._ended = True
+        flights, key = self._parts.flights, self.ask.resource.key
+        flights[key].remove(self)
+        if not flights[key]:
+            del flights[key]
+        self._transfer.close()
+        self.spool.finish(complete)
+        self.ready.set()

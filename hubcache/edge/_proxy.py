@@ -1,0 +1,196 @@
+"""The two listeners' handlers: one for players, and one for other edges."""
+
+import asyncio
+import re
+from dataclasses import replace
+from time import monotonic, time
+from urllib.parse import quote, unquote
+
+from hubcache.edge._cache import Answer, Arriving, Cache, Declined, Held, Role
+from hubcache.edge._demand import DemandReporter
+from hubcache.edge._flight import Parts
+from hubcache.edge._http import Refusal, Request, parse_range, tokens
+from hubcache.edge._learning import Learner
+from hubcache.edge._origins import Origins
+from hubcache.edge._replies import CLOSE, Replier, object_head, send_piece, source_notes
+from hubcache.edge._server import Connection, Rest
+from hubcache.edge._upstream import CONDITIONS, FILL_HEADER, FROM_HEADER, UNIT_HEADER, Ask
+
+_INTERIM_EVERY_S = 1.0
+_ABSOLUTE_TARGET = re.compile(r"https?://([^/?]*)/?(.*)", re.IGNORECASE)
+
+
+class Proxy:
+    def __init__(
+        self,
+        parts: Parts,
+        role: Role,
+        origins: Origins,
+        cache: Cache,
+        demand: DemandReporter,
+        learner: Learner,
+    ) -> None:
+        self._role = role
+        self._origins = origins
+        self._cache = cache
+        self._demand = demand
+        self._learner = learner
+        self._store = parts.store
+        self._catalogue = parts.catalogue
+        self._metrics = parts.metrics
+        self._via = parts.upstream.via
+        self._replier = Replier(cache, parts.store, role)
+        self._hits = parts.metrics.players["local"]
+        self._hit_notes = source_notes("local", role.site, "hit")
+
+    def player(self, request: Request, connection: Connection) -> Rest | None:
+        """A plain hit is answered here and now. Every other case takes a task."""
+        headers, now = request.headers, time()
+        if request.method != "GET" or "host" not in headers or not CONDITIONS.isdisjoint(headers):
+            return self._serve_player(request, connection)
+        resource = self._origins.for_request(headers["host"], request.target)
+        stored = self._store.find(resource.key, headers) if request.target[0] == "/" else None
+        if stored is None or not (metadata := stored.metadata).fresh_for(headers, now):
+            return self._serve_player(request, connection)
+        size = metadata.size or 0
+        byte_range = parse_range(headers["range"]) if "range" in headers else None
+        span = byte_range.within(size) if byte_range else (0, size)
+        pieces = stored.cover(*span) if span else None
+        if (
+            not span
+            or not pieces
+            or len(pieces) > 1
+            or (metadata.kind == "manifest" and resource.key not in self._catalogue)
+            or (byte_range and self._catalogue.unread_index(resource.key))
+            or (body := self._store.read(pieces[0], request.started)) is None
+        ):
+            return self._serve_player(request, connection)
+        notes = self._hit_notes if request.keep_alive else self._hit_notes + CLOSE
+        head = object_head(metadata, span, byte_range is not None, now, notes)
+        rest = send_piece(connection, head, pieces[0], body, span)
+        if self._demand.connected:
+            self._demand.hit(connection.address, resource, stored, byte_range, request.started)
+        if rest:
+            return self._finish_hit(rest, request, span[1] - span[0])
+        self._hits.observe(span[1] - span[0], monotonic() - request.started)
+        return None
+
+    async def peer(self, request: Request, connection: Connection) -> None:
+        results = self._metrics.peer_requests
+        try:
+            if FROM_HEADER not in request.headers:
+                raise Refusal(403, "this port is for other edges")
+            if request.headers[FROM_HEADER] == quote(self._role.site):
+                raise Declined("mirror")
+            ask = self._ask(request, peer=True)
+            answer = await self._obtain_for_peer(ask, connection)
+        except Declined as declined:
+            results[str(declined)] += 1
+            await connection.write(
+                b"HTTP/1.1 503 Declined\r\nHubcache-Declined: %b\r\nContent-Length: 0\r\n%b\r\n"
+                % (str(declined).encode(), b"" if request.keep_alive else CLOSE)
+            )
+            return
+        except Refusal as refusal:
+            refusal.extra += source_notes("origin", self._role.site, None)
+            await _refuse(request, connection, refusal)
+            return
+        results["hit" if isinstance(answer, Held) else "fetched"] += 1
+        try:
+            sent = await self._replier.send(request, connection, ask, answer)
+        finally:
+            answer.close()
+        self._metrics.peer_sent_bytes += sent
+
+    async def _finish_hit(self, rest: Rest, request: Request, length: int) -> None:
+        await rest
+        self._hits.observe(length, monotonic() - request.started)
+
+    async def _serve_player(self, request: Request, connection: Connection) -> None:
+        try:
+            ask = self._ask(request, peer=False)
+            if ask.listed and ask.method == "GET":
+                self._demand.listed(connection.address, ask)
+            answer = await self._obtain(ask)
+        except Refusal as refusal:
+            if refusal.status in (502, 504):
+                self._metrics.failed_requests += 1
+            await _refuse(request, connection, refusal)
+            return
+        try:
+            if not ask.listed and ask.method == "GET":
+                self._demand.unlisted(connection.address, ask.resource, answer.metadata)
+            sent = await self._replier.send(request, connection, ask, answer)
+            if answer.metadata.size == sent and not ask.listed:  # it may only now be known
+                self._demand.unlisted(connection.address, ask.resource, answer.metadata)
+        finally:
+            answer.close()
+        source, _ = self._replier.source_of(ask, answer)
+        self._metrics.players[source].observe(sent, monotonic() - request.started)
+
+    def _ask(self, request: Request, peer: bool) -> Ask:
+        headers, target = request.headers, request.target.partition("#")[0]
+        host = headers.get("host")
+        if request.method in ("CONNECT", "TRACE"):
+            raise Refusal(501, f"{request.method} is not supported")
+        if absolute := _ABSOLUTE_TARGET.fullmatch(target):
+            host, target = absolute[1], "/" + absolute[2]
+        if not target.startswith("/"):
+            raise Refusal(400, "the request's target is not a path")
+        if (host is None and request.chunked_ok) or "," in (host or ""):
+            raise Refusal(400, "the request needs one Host header")
+        if self._via in tokens(headers.get("via", "")):
+            raise Refusal(508, "the origin leads back to this edge")
+        resource = self._origins.for_request(host or "", target)
+        byte_range = parse_range(headers.get("range", "")) if request.method == "GET" else None
+        location = self._catalogue.locate(resource.key, byte_range)
+        unit_key = self._catalogue.unit_key(location) if location else resource.key
+        if peer and not location:
+            unit_key = unquote(headers.get(UNIT_HEADER, "")) or unit_key
+        if not peer or self._role.gateway:
+            self._learner.read_index(resource, headers, peer)
+        return Ask(
+            resource,
+            headers,
+            unit_key,
+            byte_range,
+            request.method,
+            request.body,
+            live=bool(location and location.track.live),
+            peer=peer,
+            fill=peer and FILL_HEADER in headers,
+            patient=peer and headers.get(FILL_HEADER) == "patient",
+        )
+
+    async def _obtain(self, ask: Ask) -> Answer:
+        answer = await self._cache.obtain(ask)
+        metadata = answer.metadata
+        partial = isinstance(answer, Arriving) and answer.flight.status == 206
+        if partial and metadata.size is not None and not metadata.range_applies(ask.headers):
+            answer.close()  # the client's copy is of another version, so it needs all of this one
+            return await self._cache.obtain(replace(ask, byte_range=None))
+        if isinstance(answer, Held) and metadata.kind == "manifest":
+            await self._learner.read_stored(ask.resource, answer.stored)
+        return answer
+
+    async def _obtain_for_peer(self, ask: Ask, connection: Connection) -> Answer:
+        """Interim replies let the other edge tell a slow origin from a dead neighbour."""
+        loop = asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
+
+        def still_here() -> None:
+            nonlocal timer
+            connection.send_interim(b"HTTP/1.1 102 Processing\r\n\r\n")
+            timer = loop.call_later(_INTERIM_EVERY_S, still_here)
+
+        timer = loop.call_later(_INTERIM_EVERY_S, still_here)
+        try:
+            return await self._obtain(ask)
+        finally:
+            timer.cancel()
+
+
+async def _refuse(request: Request, connection: Connection, refusal: Refusal) -> None:
+    if not request.keep_alive:
+        refusal.extra += CLOSE
+    await connection.write(refusal.encode(with_body=request.method != "HEAD"))

@@ -1,0 +1,206 @@
+"""Turns an answer into the bytes of an HTTP reply."""
+
+import time
+from dataclasses import replace
+from time import monotonic
+from urllib.parse import quote
+
+from hubcache._messages import Source
+from hubcache.edge._cache import Answer, Arriving, Cache, Declined, Held, Role, selected_span
+from hubcache.edge._flight import Outcome
+from hubcache.edge._http import (
+    ByteRange,
+    Refusal,
+    Request,
+    Span,
+    decode_fields,
+    encode_fields,
+    status_line,
+)
+from hubcache.edge._metadata import Metadata
+from hubcache.edge._server import Connection, Rest
+from hubcache.edge._store import Piece, Store
+from hubcache.edge._upstream import CONDITIONS, Ask
+
+CLOSE = b"Connection: close\r\n"
+
+_OK = status_line(200)
+_PARTIAL = status_line(206)
+_BODY_FIELDS = ("content-type", "content-encoding", "content-language", "accept-ranges")
+
+
+class CutShort(OSError):
+    """A body cannot be finished. Closing the connection tells the client so."""
+
+
+def object_head(metadata: Metadata, span: Span, ranged: bool, now: float, notes: bytes) -> bytes:
+    """The head of a 200 or a 206 for an object of known size."""
+    start, stop = span
+    age = max(0.0, now - metadata.born)
+    if not ranged:
+        layout = b"%b%bAge: %d\r\nContent-Length: %d\r\n%b\r\n"
+        return layout % (_OK, metadata.block, age, stop, notes)
+    layout = b"%b%bAge: %d\r\nContent-Length: %d\r\nContent-Range: bytes %d-%d/%d\r\n%b\r\n"
+    sizes = (stop - start, start, stop - 1, metadata.size)
+    return layout % (_PARTIAL, metadata.block, age, *sizes, notes)
+
+
+def send_piece(
+    connection: Connection, head: bytes, piece: Piece, body: bytes | int, span: Span
+) -> Rest | None:
+    """Send `span` of the object from what `Store.read` gave for the piece."""
+    start, stop = span[0] - piece.start, span[1] - piece.start
+    if isinstance(body, int):
+        return connection.send_file(head, body, start, stop)
+    return connection.send(
+        head, body if stop - start == len(body) else memoryview(body)[start:stop]
+    )
+
+
+def source_notes(source: Source, site: str, cache_status: str | None) -> bytes:
+    notes = f"Hubcache-Source: {source}; site={quote(site)}\r\n"
+    return (
+        notes + f"Cache-Status: hubcache; {cache_status}\r\n" if cache_status else notes
+    ).encode()
+
+
+class Replier:
+    def __init__(self, cache: Cache, store: Store, role: Role) -> None:
+        self._cache = cache
+        self._store = store
+        self._role = role
+
+    def source_of(self, ask: Ask, answer: Answer) -> tuple[Source, str]:
+        if isinstance(answer, Arriving):
+            return answer.flight.source, answer.flight.site
+        if not ask.peer:
+            return "local", self._role.site
+        return "hub" if self._role.hub else "peer", self._role.site
+
+    async def send(self, request: Request, connection: Connection, ask: Ask, answer: Answer) -> int:
+        """Send the whole reply, and return the length of its body. Raises OSError and Refusal."""
+        metadata, now = answer.metadata, time.time()
+        notes = source_notes(
+            *self.source_of(ask, answer), None if ask.peer else answer.cache_status
+        )
+        if ask.peer and metadata.storable:
+            age_s, lifetime_s = now - metadata.born, metadata.expires - metadata.born
+            notes += b"Hubcache-Freshness: %.3f %.3f\r\n" % (age_s, lifetime_s)
+        if not request.keep_alive:
+            notes += CLOSE
+        if isinstance(answer, Arriving) and answer.flight.outcome is Outcome.OTHER:
+            kept = ("content-range", "age", "content-length")
+            lines = [(n.title(), v) for n, v in answer.flight.headers.items() if n in kept]
+            head = status_line(answer.flight.status) + metadata.block + encode_fields(lines)
+            return await self._relay(request, connection, head + notes, answer, answer.flight.stop)
+        if status := metadata.precondition_status(ask.headers):
+            await connection.write(_bodiless_head(status, metadata, now, notes))
+            return 0
+        if metadata.size is None:
+            assert isinstance(answer, Arriving)
+            head = b"%b%bAge: %d\r\n%b" % (_OK, metadata.block, max(0, now - metadata.born), notes)
+            return await self._relay(request, connection, head, answer, None)
+        if (span := selected_span(ask, metadata)) is None:
+            notes += b"Content-Range: bytes */%d\r\n" % metadata.size
+            await connection.write(_bodiless_head(416, metadata, now, notes))
+            return 0
+        ranged = bool(ask.byte_range) and metadata.range_applies(ask.headers)
+        head = object_head(metadata, span, ranged, now, notes)
+        if request.method == "HEAD":
+            await connection.write(head)
+            return 0
+        await self._send_span(connection, head, ask, answer, span)
+        return span[1] - span[0]
+
+    async def _send_span(
+        self, connection: Connection, head: bytes, ask: Ask, answer: Answer, span: Span
+    ) -> None:
+        """Where the answer lacks some of the span, the rest is found again, in the same version."""
+        offset, stop = span
+        version, first = answer.metadata, True
+        try:
+            while True:
+                before = offset
+                offset = await self._send_part(connection, head, answer, offset, stop)
+                answer.close()
+                if offset >= stop:
+                    return
+                if not version.validator or (offset == before and not first):
+                    raise CutShort
+                head, first = b"", False
+                headers = {n: v for n, v in ask.headers.items() if n not in CONDITIONS}
+                rest = replace(ask, headers=headers, byte_range=ByteRange(offset, stop - 1))
+                try:
+                    answer = await self._cache.obtain(rest)
+                except (Refusal, Declined):
+                    raise CutShort from None
+                if not answer.metadata.same_version(version):
+                    raise CutShort
+        finally:
+            answer.close()
+
+    async def _send_part(
+        self, connection: Connection, head: bytes, answer: Answer, offset: int, stop: int
+    ) -> int:
+        """Send `head` and as much as the answer has from `offset` on. Returns the next offset."""
+        if isinstance(answer, Held):
+            for piece in answer.pieces:
+                if (body := self._store.read(piece, monotonic())) is None:
+                    break
+                until = min(stop, piece.stop)
+                if rest := send_piece(connection, head, piece, body, (offset, until)):
+                    await rest
+                head, offset = b"", until
+            if head:
+                await connection.write(head)
+            return offset
+        spool = answer.flight.spool
+        answer.cursor.offset = offset
+        if head:
+            await connection.write(head)
+        while spool.start <= offset < stop and (
+            data := await spool.read(answer.cursor, offset, stop)
+        ):
+            await connection.write(b"", data)
+            offset += len(data)
+        if spool.end <= offset < stop and spool.finished and not spool.complete:
+            raise CutShort
+        return offset
+
+    async def _relay(
+        self,
+        request: Request,
+        connection: Connection,
+        head: bytes,
+        answer: Arriving,
+        stop: int | None,
+    ) -> int:
+        """Send a body from its start, in chunks if its length is not known."""
+        chunked = stop is None and request.chunked_ok
+        unframed = stop is None and not chunked
+        if unframed:
+            connection.reset_on_close(True)
+        await connection.write(
+            head + (b"Transfer-Encoding: chunked\r\n\r\n" if chunked else b"\r\n")
+        )
+        spool, offset = answer.flight.spool, 0
+        while offset != stop and (data := await spool.read(answer.cursor, offset, stop)):
+            await connection.write(b"%x\r\n%b\r\n" % (len(data), data) if chunked else data)
+            offset += len(data)
+        if offset != stop and not (spool.complete and offset == spool.end):
+            raise CutShort
+        if chunked:
+            await connection.write(b"0\r\n\r\n")
+        if unframed:
+            connection.reset_on_close(False)
+        return offset
+
+
+def _bodiless_head(status: int, metadata: Metadata, now: float, notes: bytes) -> bytes:
+    # A 412 or a 416 keeps the CORS headers, but must not be cached as if it were the object.
+    dropped = _BODY_FIELDS if status == 304 else (*_BODY_FIELDS, "cache-control", "expires")
+    lines = [line for line in decode_fields(metadata.block) if line[0].lower() not in dropped]
+    lines.append(
+        ("Age", str(int(max(0, now - metadata.born)))) if status == 304 else ("Content-Length", "0")
+    )
+    return status_line(status) + encode_fields(lines) + notes + b"\r\n"

@@ -1,0 +1,246 @@
+"""Single requests to another edge or to an origin, and the headers that edges speak."""
+
+import logging
+import math
+import os
+import socket
+import ssl
+import time
+from asyncio import timeout
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from ipaddress import IPv4Address
+from urllib.parse import quote, unquote
+
+import aiohttp
+from yarl import URL
+
+from hubcache._errors import InputError
+from hubcache._messages import Source, service_address
+from hubcache.edge._http import ByteRange, Fields, by_name, end_to_end
+from hubcache.edge._lru import LruDict
+from hubcache.edge._metadata import Receipt
+from hubcache.edge._origins import Resource
+from hubcache.telemetry._edge_metrics import SOURCES, EdgeMetrics
+from hubcache.topologies import Cluster
+from hubcache.topologies._settings import Origin
+
+FROM_HEADER = "hubcache-from"
+UNIT_HEADER = "hubcache-unit"
+FILL_HEADER = "hubcache-fill"
+SOURCE_HEADER = "hubcache-source"
+FRESHNESS_HEADER = "hubcache-freshness"
+DECLINED_HEADER = "hubcache-declined"
+
+HEAD_TIMEOUT_S = 30.0
+"""A low-latency HLS origin holds a request until its playlist changes."""
+NETWORK_ERRORS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
+CONNECT_ERRORS = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
+"""Those after which the request is known not to have been sent."""
+
+# Connecting allows for one lost SYN. An edge that is waiting on its origin sends interim replies.
+_EDGE_TIMEOUT = aiohttp.ClientTimeout(sock_connect=2, sock_read=3)
+_ORIGIN_TIMEOUT = aiohttp.ClientTimeout(sock_connect=4, sock_read=HEAD_TIMEOUT_S)
+_IDLE_S = 10.0
+_WARN_EVERY_S = 10.0
+_MAX_POOLED_ADDRESSES = 64
+_NOT_FORWARDED = frozenset({"host", "content-length", "expect", "accept-encoding", "range"})
+CONDITIONS = frozenset(
+    {"if-match", "if-none-match", "if-modified-since", "if-unmodified-since", "if-range"}
+)
+
+log = logging.getLogger(__name__)
+
+
+class Hop(Enum):
+    SERVICE = auto()
+    """The unit's service address: wherever the switches take it."""
+    HUB = auto()
+    ORIGIN = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Ask:
+    """Something that a player, another edge or a fill wants."""
+
+    resource: Resource
+    headers: dict[str, str]
+    unit_key: str
+    byte_range: ByteRange | None = None
+    method: str = "GET"
+    body: bytes = b""
+    live: bool = False
+    peer: bool = False
+    fill: bool = False
+    patient: bool = False
+    """A fill that would rather wait than share a link with viewers."""
+
+    @property
+    def listed(self) -> bool:
+        return self.unit_key != self.resource.key
+
+
+@dataclass(slots=True)
+class UpstreamReply:
+    response: aiohttp.ClientResponse
+    hop: Hop
+    fields: Fields
+    headers: dict[str, str]
+    receipt: Receipt
+    source: Source
+    site: str
+    """Where the bytes were found, or which edge asked the origin for them."""
+
+    @property
+    def status(self) -> int:
+        return self.response.status
+
+
+class Upstream:
+    def __init__(
+        self, cluster: Cluster, site: str, hub: IPv4Address | None, metrics: EdgeMetrics
+    ) -> None:
+        self.via = f"1.1 hubcache-{os.urandom(4).hex()}"
+        """Names this process to origins, so that it knows a request that has looped back."""
+        self.hub_site = cluster.hub
+        self.is_hub = site == cluster.hub
+        self._site = site
+        self._warned_at = -math.inf
+        self._hub = hub
+        self._addressing = cluster.addressing
+        self._metrics = metrics
+        self._pooled: LruDict[str, float] = LruDict(_MAX_POOLED_ADDRESSES)
+        self.contexts = trusted(cluster.origins)
+        self._origins = _session(aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_S))
+        self._edges = _session(
+            aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_S, socket_factory=_probed_socket)
+        )
+
+    def warn_unreachable(self, origin: Origin, error: BaseException) -> None:
+        if time.monotonic() - self._warned_at > _WARN_EVERY_S:
+            self._warned_at = time.monotonic()
+            cause = str(error) or "it timed out"
+            log.warning("no reply from %s: %s", origin.upstream or origin.url, cause)
+
+    async def close(self) -> None:
+        await self._origins.close()
+        await self._edges.close()
+
+    async def request(self, hop: Hop, ask: Ask, extra: dict[str, str]) -> UpstreamReply:
+        """Send `ask` with `extra` headers, and wait for the reply's head. Raises NETWORK_ERRORS."""
+        origin = ask.resource.origin
+        headers = _forwarded(ask) | extra
+        if hop is Hop.ORIGIN:
+            self._metrics.origin_requests += 1
+            base, session = origin.upstream or origin.url, self._origins
+            headers["via"] = ", ".join(filter(None, (headers.get("via"), self.via)))
+        else:
+            address = self._hub
+            if hop is Hop.SERVICE:
+                address = service_address(ask.unit_key, self._addressing.service_prefix)
+            base, session = f"http://{address}:{self._addressing.peer_port}", self._edges
+            headers["host"] = origin.url.removeprefix("http://")
+            headers[FROM_HEADER] = quote(self._site)
+            headers[UNIT_HEADER] = quote(ask.unit_key, safe=":/?&=#")
+            if hop is Hop.SERVICE and not self._may_pool(base):
+                headers["connection"] = "close"
+        asked_at = time.time()
+        async with timeout(HEAD_TIMEOUT_S + (0 if hop is Hop.ORIGIN else 5)):
+            response = await session.request(
+                ask.method,
+                URL(base + ask.resource.target, encoded=True),
+                headers={name.title(): _as_utf8(value) for name, value in headers.items()},
+                data=ask.body or None,
+                allow_redirects=False,
+                ssl=self.contexts.get(origin.url, True),
+                timeout=_ORIGIN_TIMEOUT if hop is Hop.ORIGIN else _EDGE_TIMEOUT,
+            )
+        return self._reply(response, hop, origin, asked_at)
+
+    def _reply(
+        self, response: aiohttp.ClientResponse, hop: Hop, origin: Origin, asked_at: float
+    ) -> UpstreamReply:
+        fields = [(n.decode("latin-1"), v.decode("latin-1")) for n, v in response.raw_headers]
+        headers = by_name(fields)
+        if hop is Hop.ORIGIN:
+            fields = [(name, _public(name, value, origin)) for name, value in fields]
+            framed = "content-length" in headers or "transfer-encoding" in headers
+            receipt = Receipt(asked_at, time.time(), framed or response.status == 304)
+            return UpstreamReply(response, hop, fields, headers, receipt, "origin", self._site)
+        freshness = _freshness(headers.get(FRESHNESS_HEADER, ""))
+        receipt = Receipt(asked_at, time.time(), freshness is not None, freshness)
+        named, _, site = headers.get(SOURCE_HEADER, "").partition("; site=")
+        source: Source = next((known for known in SOURCES if known == named), "origin")
+        return UpstreamReply(response, hop, fields, headers, receipt, source, unquote(site))
+
+    def _may_pool(self, base: str) -> bool:
+        """Every unit has an address of its own, so only so many keep idle connections."""
+        now = time.monotonic()
+        full = len(self._pooled) == _MAX_POOLED_ADDRESSES
+        if base not in self._pooled and full and now - next(iter(self._pooled.values())) < _IDLE_S:
+            return False
+        self._pooled[base] = now
+        return True
+
+
+def trusted(origins: Sequence[Origin]) -> dict[str, ssl.SSLContext]:
+    """The TLS context of each origin that names its own authorities. Raises InputError."""
+    contexts = {}
+    for index, origin in enumerate(origins):
+        if origin.ca_file:
+            try:
+                contexts[origin.url] = ssl.create_default_context(cafile=origin.ca_file)
+            except OSError as error:
+                cause = (
+                    "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
+                )
+                raise InputError(f"origins[{index}].ca_file: {origin.ca_file}: {cause}") from None
+    return contexts
+
+
+def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=connector,
+        cookie_jar=aiohttp.DummyCookieJar(),
+        auto_decompress=False,
+        skip_auto_headers=("Accept", "User-Agent", "Content-Type"),
+        read_bufsize=128 * 1024,
+        max_field_size=16 * 1024,
+    )
+
+
+def _probed_socket(address: aiohttp.AddrInfoType) -> socket.socket:
+    """Probes find a dead link, and draw a reset from the new edge once a rule has moved."""
+    created = socket.socket(*address[:3])
+    created.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in (("TCP_KEEPIDLE", 1), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)):
+        if hasattr(socket, option):
+            created.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+    return created
+
+
+def _forwarded(ask: Ask) -> dict[str, str]:
+    # The edge judges a GET's conditions itself, so that it always gets a body to keep.
+    dropped = _NOT_FORWARDED | CONDITIONS if ask.method == "GET" else _NOT_FORWARDED
+    kept = end_to_end(ask.headers.items(), ask.headers.get("connection", ""), dropped)
+    return {**dict(kept), "accept-encoding": "identity"}
+
+
+def _as_utf8(value: str) -> str:
+    return value if value.isascii() else value.encode("latin-1").decode(errors="replace")
+
+
+def _public(name: str, value: str, origin: Origin) -> str:
+    """Point a redirect within the upstream at the name that players know it by."""
+    if origin.upstream and name.lower() == "location" and value.startswith(origin.upstream + "/"):
+        return origin.url + value.removeprefix(origin.upstream)
+    return value
+
+
+def _freshness(header: str) -> tuple[float, float] | None:
+    try:
+        age_s, lifetime_s = map(float, header.split())
+    except ValueError:
+        return None
+    return (age_s, lifetime_s) if math.isfinite(age_s + lifetime_s) else None
