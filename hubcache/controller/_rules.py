@@ -126,6 +126,7 @@ def describe(entry: Entry) -> dict[str, object]:
             "actions": f"{entry.kind}: {' | '.join(buckets)}",
             "note": entry.note,
         }
+    fields = [_describe_field(*pair) for pair in entry.match]
     steps = [str(action) for action in entry.actions]
     if entry.meter is not None:
         steps.insert(0, f"meter {entry.meter}")
@@ -134,7 +135,7 @@ def describe(entry: Entry) -> dict[str, object]:
     return {
         "table": Table(entry.table).name.lower(),
         "priority": int(entry.priority),
-        "match": ", ".join(_describe_field(*pair) for pair in entry.match) or "any",
+        "match": ", ".join(sorted(fields, key=lambda field: "=" in field)) or "any",
         "actions": ", ".join(steps) or "drop",
         "note": entry.note,
     }

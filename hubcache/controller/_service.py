@@ -73,8 +73,8 @@ class Service:
         self._advance_due = True
         for site in self.hub.names:
             self.hub.edges.close(site)
-        for channel in self._switches:
-            channel.close()
+        while self._switches:
+            self._switches.pop().close()
 
     def poke(self) -> None:
         """Something happened. The hub advances once this turn's events are all in."""
@@ -87,9 +87,10 @@ class Service:
         self.hub.fabric.connected(time.monotonic(), channel)
 
     def switch_disconnected(self, channel: of.SwitchChannel) -> None:
-        self._switches.discard(channel)
-        self.hub.fabric.disconnected(channel)
-        self.poke()
+        if channel in self._switches:
+            self._switches.remove(channel)
+            self.hub.fabric.disconnected(channel)
+            self.poke()
 
     def switch_event(self, channel: of.SwitchChannel, event: of.Event) -> None:
         self.hub.fabric.handle(time.monotonic(), channel, event)

@@ -14,6 +14,7 @@ from hubcache.controller._switch import CountedRules, Switch
 Json = dict[str, Any]
 
 _SOURCES = ("local", "peer", "hub", "origin")
+_IMPLAUSIBLE_CACHE_BYTES = 10_000
 
 
 def finite(value: float | None) -> float | None:
@@ -121,6 +122,9 @@ def _problems(hub: Hub) -> Iterator[str]:
         yield from _switch_problems(hub, switch)
         if not hub.edges.by_site[name].alive:
             yield f"the edge of {name} is not connected"
+    for site in hub.cluster.sites:
+        if site.cache and site.cache < _IMPLAUSIBLE_CACHE_BYTES:
+            yield f'the cache of {site.name} is {site.cache:g} bytes; write a size such as "20 GB"'
     for (sender, receiver), state in fabric.links.states.items():
         if not state.up:
             yield f"the link from {sender} to {receiver} is down"

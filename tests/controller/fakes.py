@@ -1,0 +1,383 @@
+"""Switches and edges in memory, and a walk of a packet through the switches' tables."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address
+
+from hubcache import _messages as msg
+from hubcache.controller import _switch_messages as of
+from hubcache.controller._hub import Hub
+from hubcache.controller._reconciler import is_unit_rule
+from hubcache.controller._rules import (
+    CONTROLLER_PORT,
+    ETH_IP,
+    IN_PORT,
+    IP_TCP,
+    TABLE_PORT,
+    Group,
+    Output,
+    Rule,
+    SetField,
+    ToGroup,
+)
+from hubcache.controller._views import status
+from hubcache.telemetry._controller_metrics import ControllerMetrics
+from hubcache.topologies import Cluster
+from hubcache.topologies._wiring import GATEWAY_MAC, wire
+
+ORIGIN = "10.200.0.1"
+USER_PORT = 100
+
+
+class Table:
+    """What an OpenFlow switch does with a packet, which is a dictionary of header fields."""
+
+    def __init__(self, entries=()):
+        self.entries = {entry.key: entry for entry in entries}
+        self.down_ports = set()
+
+    def process(self, packet, flow_hash=0):
+        """The port that the packet leaves by, or None. The packet is rewritten in place."""
+        table = 0
+        while True:
+            rules = [
+                rule
+                for rule in self.entries.values()
+                if isinstance(rule, Rule) and rule.table == table and _matches(rule, packet)
+            ]
+            if not rules:
+                return None
+            best = [rule for rule in rules if rule.priority == max(r.priority for r in rules)]
+            assert len(best) == 1, f"OpenFlow leaves overlapping rules undefined: {best}"
+            port = self._apply(best[0].actions, packet, flow_hash)
+            if best[0].goto is None:
+                return port
+            assert port is None and best[0].goto > table
+            table = best[0].goto
+
+    def _apply(self, actions, packet, flow_hash):
+        for action in actions:
+            if isinstance(action, SetField):
+                packet[action.name] = action.value
+            elif isinstance(action, Output):
+                if action.port == IN_PORT:
+                    return packet["in_port"]
+                dropped = action.port == packet["in_port"] or action.port in self.down_ports
+                return None if dropped else action.port
+            elif isinstance(action, ToGroup):
+                group = self.entries[action.group]
+                if group.kind == "select":
+                    slots = [b for b in group.buckets for _ in range(b.weight)]
+                    buckets = [slots[flow_hash % len(slots)]]
+                else:
+                    buckets = [b for b in group.buckets if b.watch_port not in self.down_ports]
+                return self._apply(buckets[0].actions, packet, flow_hash) if buckets else None
+        return None
+
+
+def _matches(rule, packet):
+    for name, wanted in rule.match:
+        if name not in packet:
+            return False
+        if isinstance(wanted, tuple):
+            network, mask, value = (int(IPv4Address(a)) for a in (*wanted, packet[name]))
+            if value & mask != network:
+                return False
+        elif packet[name] != wanted:
+            return False
+    return True
+
+
+@dataclass
+class Walk:
+    path: list
+    port: int | None
+    packet: dict
+
+    @property
+    def end(self):
+        return self.path[-1], self.port
+
+
+def walk(tables, wiring, site, packet, flow_hash=0):
+    """Follow a packet until it leaves the links or is dropped. Fails if it loops."""
+    packet, path = dict(packet), []
+    while True:
+        assert site not in path, f"a loop: {[*path, site]}"
+        path.append(site)
+        port = tables[site].process(packet, flow_hash)
+        following = next((n for n, p in wiring[site].link_ports.items() if p == port), None)
+        if following is None:
+            return Walk(path, port, packet)
+        packet["in_port"], site = wiring[following].link_ports[site], following
+
+
+def tcp(port, mac, source, target, target_port):
+    return {
+        "in_port": port,
+        "eth_src": mac,
+        "eth_dst": GATEWAY_MAC,
+        "eth_type": ETH_IP,
+        "ipv4_src": str(source),
+        "ipv4_dst": str(target),
+        "ip_proto": IP_TCP,
+        "tcp_dst": target_port,
+    }
+
+
+def from_host(host, target, target_port):
+    return tcp(host.port, host.mac, host.address, target, target_port)
+
+
+def arp_request(mac, address, target):
+    sender = bytes.fromhex(mac.replace(":", ""))
+    body = b"\0\1\x08\0\6\4\0\1" + sender + IPv4Address(address).packed + bytes(6)
+    return b"\xff" * 6 + sender + b"\x08\x06" + body + IPv4Address(target).packed
+
+
+def unit(name, index=0, size=100_000, segments=4):
+    video = f"http://{ORIGIN}/{name}/manifest.mpd"
+    urls = (f"http://{ORIGIN}/{name}/{index * segments + n}.m4s" for n in range(segments))
+    return msg.Unit(f"{video}#0/{index}", video, "0", tuple(map(msg.Segment, urls)), size)
+
+
+def diamond(**changes):
+    """r0 reaches r3 by r1, or more slowly by r2, and r4 hangs off r3."""
+    links = [("r0", "r1", 3), ("r0", "r2", 7), ("r1", "r3", 5), ("r2", "r3", 4), ("r3", "r4", 8)]
+    return Cluster.model_validate(
+        {
+            "hub": "r0",
+            "backhaul": {"delay_ms": 100},
+            "segment_size": 25_000,
+            "sites": [{"name": "r0"}, *({"name": f"r{n}", "cache": 250_000} for n in range(1, 5))],
+            "links": [{"from": a, "to": b, "delay_ms": d, "rate_mbps": 20} for a, b, d in links],
+            "origins": [{"url": f"http://{ORIGIN}"}],
+        }
+        | changes
+    )
+
+
+class FakeSwitch(Table):
+    def __init__(self, lab, wiring):
+        super().__init__()
+        self.lab, self.wiring, self.dpid = lab, wiring, wiring.dpid
+        self.inbox = deque()
+        self.changes = []
+        self.frames = []
+        self.packets = {}
+        self.received_bytes = {}
+        self.paused = False
+        self.max_unit_rules = None
+        self.unsupported = ()
+
+    def send(self, commands):
+        self.inbox.extend(commands)
+
+    def close(self):
+        self.inbox.clear()
+        self.lab.hub.fabric.disconnected(self)
+
+    def tell(self, event):
+        self.lab.hub.fabric.handle(self.lab.now, self, event)
+
+    def work(self):
+        while self.inbox and not self.paused:
+            if event := self._run(self.inbox.popleft()):
+                self.tell(event)
+
+    def _run(self, command):
+        rules = [entry for entry in self.entries.values() if isinstance(entry, Rule)]
+        match command:
+            case of.Install():
+                return self._install(command)
+            case of.Remove(entry):
+                self.changes.append(command)
+                self.entries.pop(entry.key, None)
+            case of.AddMeter() if "meters" in self.unsupported:
+                return of.Refused(command, "no meters")
+            case of.Barrier(serial):
+                return of.Confirmed(serial)
+            case of.ReadGroups():
+                return of.GroupsRead([e for e in self.entries.values() if isinstance(e, Group)])
+            case of.ReadRules(token, table):
+                chosen = [rule for rule in rules if table in (None, rule.table)]
+                return of.RulesRead(token, [(r, self.packets.get(r.key, 0)) for r in chosen])
+            case of.CountRules():
+                return of.RulesCounted(len(rules))
+            case of.ReadPorts():
+                return of.PortsRead(dict(self.received_bytes))
+            case of.SendFrame(frame, ports):
+                for port in ports:
+                    self.lab.transmit(self, port, frame)
+        return None
+
+    def _install(self, command):
+        entry = command.entry
+        self.changes.append(command)
+        if isinstance(entry, Group):
+            if "groups" in self.unsupported:
+                return of.Refused(command, "no groups")
+            assert command.replaces == (entry.key in self.entries)
+        else:
+            groups = [action.group for action in entry.actions if isinstance(action, ToGroup)]
+            if not self.entries.keys() >= set(groups):
+                return of.Refused(command, "no such group")
+            if entry.meter and "meters" in self.unsupported:
+                return of.Refused(command, "no such meter")
+            full = sum(map(is_unit_rule, self.entries.values())) == self.max_unit_rules
+            if full and is_unit_rule(entry) and entry.key not in self.entries:
+                return of.Refused(command, "full", table_full=True)
+        self.entries[entry.key] = entry
+        return None
+
+
+@dataclass(eq=False)
+class FakeEdge:
+    lab: "Lab"
+    site: str
+    pinned: dict = field(default_factory=dict)
+    whole: set = field(default_factory=set)
+    orders: list = field(default_factory=list)
+    inbox: deque = field(default_factory=deque)
+    fills_at_once: bool = True
+    beating: bool = True
+
+    def send(self, orders):
+        self.inbox.extend(orders)
+
+    def close(self):
+        self.inbox.clear()
+
+    def report(self, *reports):
+        self.lab.hub.edge_reported(self.lab.now, self, reports)
+
+    def connect(self):
+        self.lab.hub.edge_connected(self.lab.now, self)
+        held = (msg.Holding(u, key in self.whole, True) for key, u in self.pinned.items())
+        self.report(*held, msg.Hello())
+
+    def finish(self, key):
+        self.whole.add(key)
+        self.report(msg.Holding(self.pinned[key], whole=True, pinned=True))
+
+    def work(self):
+        while self.inbox:
+            self.orders.append(order := self.inbox.popleft())
+            if isinstance(order, msg.Pin):
+                self.pinned[order.unit.key] = order.unit
+                pinned_bytes = sum(u.size_bytes for u in self.pinned.values())
+                assert pinned_bytes <= self.lab.cluster.capacity_of(
+                    self.lab.cluster.site(self.site)
+                )
+                if self.fills_at_once:
+                    self.finish(order.unit.key)
+            elif isinstance(order, msg.Release):
+                self.pinned.pop(order.key, None)
+                self.whole.discard(order.key)
+            elif isinstance(order, msg.Purge):
+                self.report(msg.Reply(order.id))
+
+    def sent(self, kind):
+        return [order for order in self.orders if isinstance(order, kind)]
+
+
+class Lab:
+    """A hub among fakes, on a clock that the test moves."""
+
+    def __init__(self, cluster=None):
+        self.cluster = cluster or diamond()
+        self.wiring = wire(self.cluster)
+        self.now = 1000.0
+        self.switches = {name: FakeSwitch(self, site) for name, site in self.wiring.items()}
+        self.edges = {name: FakeEdge(self, name) for name in self.wiring}
+        self.delay_ms = {(a, b): link.delay_ms for a, b, link in self.cluster.directions()}
+        self.cables = {
+            (a, self.wiring[a].link_ports[b]): (b, self.wiring[b].link_ports[a])
+            for a, b in self.delay_ms
+        }
+        self.silent = set()
+        self.start_hub()
+        self.connect_all()
+        self.run(3)
+
+    def start_hub(self):
+        self.metrics = ControllerMetrics()
+        self.hub = Hub(self.now, self.cluster, self.metrics)
+
+    def connect_all(self):
+        for switch in self.switches.values():
+            self.hub.fabric.connected(self.now, switch)
+        for edge in self.edges.values():
+            edge.connect()
+
+    def transmit(self, switch, port, frame):
+        sender = switch.wiring.name
+        if (sender, port) not in self.cables:
+            if port != TABLE_PORT:
+                switch.frames.append((port, frame))
+            return
+        receiver, in_port = self.cables[sender, port]
+        packet = {"in_port": in_port, "eth_type": int.from_bytes(frame[12:14])}
+        passes = (sender, receiver) not in self.silent and port not in switch.down_ports
+        if passes and self.switches[receiver].process(packet) == CONTROLLER_PORT:
+            delay_s = self.delay_ms.get((sender, receiver), 0) / 1000
+            self.hub.fabric.handle(
+                self.now + delay_s, self.switches[receiver], of.FrameIn(in_port, frame)
+            )
+
+    def settle(self):
+        """Let everything happen that needs no time to pass."""
+        parts = [*self.switches.values(), *self.edges.values()]
+        for _ in range(1000):
+            self.hub.advance(self.now)
+            if step := self.hub.next_step(self.now):
+                self.hub.planned(self.now, step())
+            busy = [part for part in parts if part.inbox and not getattr(part, "paused", False)]
+            for part in busy:
+                part.work()
+            if not (step or busy or self.hub.steering.busy):
+                return
+        raise AssertionError("the hub never settles")
+
+    def run(self, seconds):
+        for _ in range(round(seconds / 0.1)):
+            self.now += 0.1
+            for edge in self.edges.values():
+                if edge.beating:
+                    edge.report(msg.Heartbeat(0, {}, 0))
+            self.hub.tick(self.now)
+            self.settle()
+
+    def status(self):
+        return status(self.hub)
+
+    def metric(self, name, **labels):
+        return self.metrics.registry.get_sample_value(f"hubcache_{name}", labels)
+
+    def attach(self, site, address="10.1.0.7", mac="02:00:00:00:00:07", port=USER_PORT):
+        request = arp_request(mac, address, self.cluster.addressing.gateway)
+        self.switches[site].tell(of.FrameIn(port, request))
+        self.settle()
+        return tcp(port, mac, address, ORIGIN, 80)
+
+    def want(self, site, wanted, users=1, ahead=(), first_user=1):
+        for number in range(first_user, first_user + users):
+            self.edges[site].report(msg.Demand(f"10.1.{site[1:]}.{number}", wanted, tuple(ahead)))
+        self.run(0.3)
+
+    def walk(self, site, packet, flow_hash=0):
+        return walk(self.switches, self.wiring, site, packet, flow_hash)
+
+    def dial(self, site, wanted, flow_hash=0):
+        """The walk of the site's edge dialling a unit."""
+        address = msg.service_address(wanted.key, self.cluster.addressing.service_prefix)
+        return self.walk(site, from_host(self.wiring[site].edge, address, 8081), flow_hash)
+
+    def holders(self, wanted):
+        return sorted(name for name, edge in self.edges.items() if wanted.key in edge.whole)
+
+    def take_changes(self):
+        changes = [change for switch in self.switches.values() for change in switch.changes]
+        for switch in self.switches.values():
+            switch.changes.clear()
+        return changes
