@@ -20,7 +20,7 @@ from hubcache.edge._manifests._model import (
 MAX_LINES = 4 * MAX_ENTRIES
 MAX_LINE_CHARS = 65_536
 
-_BYTE_RANGE = re.compile(r'"?(\d{1,15})(?:@(\d{1,15}))?"?')
+_BYTE_RANGE = re.compile(r'"?(\d{1,15})(?:@(\d{0,15}))?"?')
 # Only these reach the parser, so that a malformed date or advert cue cannot spoil a playlist.
 _USED_TAGS = re.compile(
     r"#EXT(INF|-X-(TARGETDURATION|MEDIA-SEQUENCE|PLAYLIST-TYPE|ENDLIST|BYTERANGE|MAP|SKIP"
