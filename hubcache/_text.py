@@ -32,7 +32,7 @@ def detect_encoding(head: bytes) -> str | None:
 
 
 @contextmanager
-def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
+def open_text(path: Path, encoding: str | None = None, errors: str = "strict") -> Iterator[TextIO]:
     """Stream a plain or gzipped file with any line ends. `encoding` serves unmarked files."""
     try:
         with ExitStack() as stack:
@@ -44,7 +44,7 @@ def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
                 head = source.peek(4)
             encoding = detect_encoding(head) or encoding or "utf-8"
             try:
-                text = io.TextIOWrapper(source, encoding=encoding)
+                text = io.TextIOWrapper(source, encoding=encoding, errors=errors)
             except LookupError:
                 raise InputError(f"{path}: there is no text encoding named {encoding!r}") from None
             yield text
