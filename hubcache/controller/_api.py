@@ -22,6 +22,7 @@ from hubcache.controller._channel import serve_channel
 from hubcache.controller._service import Service
 from hubcache.controller._switch import CountedRules
 from hubcache.controller._users import User
+from hubcache.telemetry._map import map_routes
 from hubcache.topologies._cluster import Rate
 from hubcache.topologies._settings import Mac, SwitchPort
 
@@ -82,6 +83,7 @@ def build_api(service: Service, token: str | None) -> web.Application:
             web.get("/metrics", api.metrics),
             web.get("/v1/edges/{site}/metrics", api.edge_metrics),
             web.get("/v1/targets", api.targets),
+            *map_routes(),
         ]
     )
     return app

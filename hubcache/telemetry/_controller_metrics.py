@@ -1,6 +1,5 @@
 """The controller's metrics. Labels are sites and fixed words, never a URL or a user."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -93,8 +92,9 @@ class _StatusCollector(Collector):
             for name, field, factor, text in gauges:
                 family = GaugeMetricFamily(f"hubcache_{name}", text, labels=list(labels))
                 for row in rows:
-                    value = math.nan if row[field] is None else row[field] * factor
-                    family.add_metric([row[key] for key in labels.values()], value)
+                    # An unknown value is left out, since one NaN would spoil every sum over it.
+                    if (value := row[field]) is not None:
+                        family.add_metric([row[key] for key in labels.values()], value * factor)
                 yield family
         yield GaugeMetricFamily(
             "hubcache_fills_pending", "Planned replicas not yet whole.", status["fills_pending"]

@@ -1,0 +1,138 @@
+// The header's facts, and the lists beside the drawing.
+
+import { classes, h } from "./dom.js";
+import * as format from "./format.js";
+import { SOURCES, sum } from "./history.js";
+import { describeCache } from "./sites.js";
+
+const MOST_USERS_LISTED = 50;
+
+export function drawFacts(status) {
+  const facts = {
+    Strategy: status.strategy,
+    Sites: status.sites.length,
+    Users: status.users.length,
+    Replicas: sum(status.sites.map((site) => site.replicas)),
+    "Steering rules": sum(status.sites.map((site) => site.steering_rules)),
+    "Last solve": status.plan.solve_ms && format.milliseconds(status.plan.solve_ms),
+  };
+  return Object.entries(facts).map(
+    ([name, value]) => value !== null && h("div", {}, h("dt", {}, name), h("dd", {}, value)),
+  );
+}
+
+export function drawProblems(problems) {
+  if (!problems.length) return null;
+  return [
+    h("h2", {}, "Problems"),
+    h("ul", { class: "scroll", tabindex: 0 }, problems.map((problem) => h("li", {}, problem))),
+  ];
+}
+
+export function drawVideos(scene, videos, choose) {
+  const most = Math.max(...videos.map((video) => video.demand), 1e-9);
+  const row = (video) => {
+    const chosen = video === scene.chosen;
+    const copies = [...video.held.values()].filter((held) => held.units).length;
+    return h(
+      "li",
+      { key: video.url },
+      h(
+        "button",
+        {
+          type: "button",
+          class: classes("video", chosen ? "chosen" : scene.chosen ? "other" : video.colour),
+          title: video.url,
+          "aria-pressed": String(chosen),
+          "aria-label": `${video.name}: ${format.count(video.viewers, "viewer")}, at ${format.count(copies, "site")}`,
+          onclick: () => choose(video.url),
+        },
+        h("span", { class: "swatch" }),
+        h("span", { class: "label" }, video.name),
+        h("svg", { class: "bar" }, h("rect", { width: format.percent(video.demand / most), height: "100%", rx: 3 })),
+        h("span", {}, video.viewers),
+        h("span", {}, copies),
+      ),
+    );
+  };
+  const columns = ["Demand", "Viewers", "Sites"].map((name) => h("span", {}, name));
+  return [
+    h("div", { class: "heading" }, h("h2", {}, "Videos"), columns),
+    h("ul", { class: "scroll" }, videos.map(row)),
+    !videos.length && h("p", { class: "hint" }, "No player has asked for a video yet."),
+    scene.unlisted > 0 && h("p", { class: "hint" }, `${scene.unlisted} less wanted ones are not listed.`),
+    videos.length > 0 && !scene.chosen && h("p", { class: "hint" }, "Choose one to see its replicas and paths."),
+  ];
+}
+
+export function drawRoutes({ chosen, routes }, close) {
+  if (!chosen) return null;
+  const rows = routes.map(({ site, replica, path, units, delay_ms: delayMs }) => {
+    const hops = replica === null ? ["origin", ...path] : path;
+    const way = hops.length > 1 ? hops.map((name, hop) => [hop > 0 && " → ", h("bdi", {}, name)]) : "own cache";
+    const part = units < chosen.units && h("small", {}, ` ${units} of ${chosen.units} units`);
+    return [site, [h("span", { class: hops.length === 1 && "own" }, way), part], format.milliseconds(delayMs)];
+  });
+  return [
+    title(["Paths of ", h("bdi", { title: chosen.url }, chosen.name)], close),
+    h("div", { class: "scroll", tabindex: 0 }, table(["Site", "From its replica", "Weight"], rows)),
+  ];
+}
+
+export function drawSiteDetails({ opened: site, links }, close) {
+  if (!site) return null;
+  const total = sum(Object.values(site.requests));
+  const facts = [
+    site.tier && `${site.tier} cell`,
+    site.zone && `zone ${site.zone}`,
+    describeCache(site),
+    format.count(site.rules, "rule"),
+    total > 0 && `mean fetch ${format.milliseconds((1000 * site.fetch_seconds) / total)}`,
+  ];
+  const shares = SOURCES.map((source) => `${format.percent(site.requests[source] / total)} ${source}`);
+  const holdings = site.holdings.map(({ video, units, filling, bytes }) => [
+    video.name,
+    `${units} of ${video.units}${filling ? `, ${filling} filling` : ""}`,
+    format.bytes(bytes),
+  ]);
+  const ways = links
+    .filter((link) => link.from === site.name || link.to === site.name)
+    .map((link) => [
+      link.to === site.name ? `from ${link.from}` : `to ${link.to}`,
+      link.up ? format.load(link.load_mbps, link.rate_mbps) : h("span", { class: "fault" }, "down"),
+      format.milliseconds(link.weight_ms),
+    ]);
+  const users = site.users
+    .slice(0, MOST_USERS_LISTED)
+    .map((user) => [user.address, user.video?.name ?? user.watching ?? "idle"]);
+  const unlisted = site.users.length - users.length;
+  return [
+    title(["Site ", h("bdi", {}, site.name)], close),
+    h(
+      "div",
+      { class: "scroll", tabindex: 0 },
+      site.faults.length > 0 && h("p", { class: "fault" }, site.faults.join(", ")),
+      h("p", {}, facts.filter(Boolean).join(" · ")),
+      total > 0 && h("p", {}, `${format.count(total, "request")}: ${shares.join(", ")}`),
+      table(["Holds", "Units", "Size"], holdings),
+      table(["Link", "Mbit/s", "Weight"], ways),
+      table(["User", "Watching"], users),
+      unlisted > 0 && h("p", {}, `and ${unlisted} more`),
+    ),
+  ];
+}
+
+function title(text, close) {
+  const button = h("button", { type: "button", "aria-label": "Close", onclick: close }, "×");
+  return h("div", { class: "title" }, h("h2", {}, text), button);
+}
+
+function table(columns, rows) {
+  if (!rows.length) return null;
+  return h(
+    "table",
+    {},
+    h("thead", {}, h("tr", {}, columns.map((name) => h("th", { scope: "col" }, name)))),
+    h("tbody", {}, rows.map((cells) => h("tr", {}, cells.map((cell) => h("td", {}, cell))))),
+  );
+}

@@ -1,0 +1,84 @@
+// Joins the API's answers into what the views draw.
+
+import { videoNames } from "./format.js";
+
+const COLOURS = 12;
+const BUSY_SHARE = 0.8;
+const FADED_SHARE = 0.85;
+
+const colours = new Map();
+
+export const wayKey = (from, to) => JSON.stringify([from, to]);
+
+export function buildScene({ status, placement, routes, video, site }) {
+  const urls = placement.videos.map((entry) => entry.video);
+  const names = videoNames(urls);
+  assignColours(urls);
+  const videos = placement.videos.map((entry) => ({
+    url: entry.video,
+    name: names.get(entry.video),
+    colour: colourOf(entry.video),
+    units: entry.units,
+    demand: entry.demand,
+    // A Map, because a site may be called "constructor".
+    held: new Map(Object.entries(entry.sites)),
+    viewers: status.users.filter((user) => user.watching.includes(entry.video)).length,
+  }));
+  const chosen = videos.find((entry) => entry.url === video) ?? null;
+  const chosenRoutes = chosen && routes?.video === chosen.url ? routes.routes : [];
+  const used = new Set(
+    chosenRoutes.flatMap(({ path }) => path.slice(1).map((to, hop) => wayKey(path[hop], to))),
+  );
+  const sites = status.sites.map((entry) => describeSite(entry, status, videos, chosen));
+  return {
+    hub: status.hub,
+    videos,
+    unlisted: (placement.total ?? videos.length) - videos.length,
+    chosen,
+    routes: chosenRoutes,
+    sites,
+    opened: sites.find((entry) => entry.name === site) ?? null,
+    links: status.links.map((link) => ({
+      ...link,
+      state: linkState(link),
+      used: used.has(wayKey(link.from, link.to)),
+    })),
+  };
+}
+
+export function linkState({ up, load_mbps: load, rate_mbps: rate, configured_rate_mbps: usual }) {
+  if (!up) return "down";
+  if (rate && rate < FADED_SHARE * usual) return "faded";
+  return rate && load > BUSY_SHARE * rate ? "busy" : "up";
+}
+
+function describeSite(site, status, videos, chosen) {
+  const users = status.users.filter((user) => user.site === site.name);
+  return {
+    ...site,
+    faults: [!site.switch_connected && "switch down", !site.edge_alive && "edge down"].filter(Boolean),
+    holdings: videos
+      .filter((video) => video.held.has(site.name))
+      .map((video) => ({ video, ...video.held.get(site.name) })),
+    users: users.map((user) => {
+      const url = user.watching.includes(chosen?.url) ? chosen.url : user.watching.at(-1);
+      const video = videos.find((entry) => entry.url === url);
+      return { address: user.address, watching: url, video };
+    }),
+  };
+}
+
+/** The most wanted videos get the colours, and keep them while they stay near the top. */
+function assignColours(ranked) {
+  const keepers = ranked.slice(0, COLOURS + 4);
+  for (const url of colours.keys()) if (!keepers.includes(url)) colours.delete(url);
+  for (const url of ranked.slice(0, COLOURS)) {
+    const taken = new Set(colours.values());
+    const free = [...Array(COLOURS).keys()].find((colour) => !taken.has(colour));
+    if (!colours.has(url) && free !== undefined) colours.set(url, free);
+  }
+}
+
+function colourOf(url) {
+  return colours.has(url) ? `c${colours.get(url)}` : "other";
+}

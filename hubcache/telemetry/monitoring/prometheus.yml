@@ -1,0 +1,32 @@
+# Prometheus for hubcache. Start it with: prometheus --config.file=prometheus.yml
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - alerts.yml
+
+scrape_configs:
+  # The controller lists itself and every edge, labelled with `cluster` and `role`, and each edge
+  # with its `site`. The alert rules need the job's name to start with "hubcache".
+  - job_name: hubcache
+    # With controller.token_file set, uncomment this line for the scrapes...
+    # authorization: {credentials_file: token}
+    http_sd_configs:
+      - url: http://127.0.0.1:8470/v1/targets
+        refresh_interval: 30s
+        # ...and this one for the discovery.
+        # authorization: {credentials_file: token}
+
+  # Each further cluster is a job of its own, with its own token.
+  # - job_name: hubcache-north
+  #   authorization: {credentials_file: north.token}
+  #   http_sd_configs:
+  #     - url: http://north.example:8470/v1/targets
+  #       authorization: {credentials_file: north.token}
+  #   # Listed here too, a controller is reported down even if it has never answered.
+  #   static_configs:
+  #     - {targets: ["north.example:8470"], labels: {role: controller}}
+  #   # `cluster` is the hub's name unless you set it, and no two clusters may share one.
+  #   relabel_configs:
+  #     - {target_label: cluster, replacement: north}
