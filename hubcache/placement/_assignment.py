@@ -15,6 +15,25 @@ from hubcache.placement._search._ledger import Task
 from hubcache.placement._search._objectives import ReplicaCost
 
 
+class CostTable:
+    """Distance times demand, worked out again only for the videos whose demand has changed."""
+
+    def __init__(self) -> None:
+        self._delays: Delays | None = None
+        self._demand = self._by_video = np.zeros((0, 0))
+
+    def updated(self, delays: Delays, demand: Floats) -> Floats:
+        """[r, v], with each video's costs together in memory. Valid until the next call."""
+        if delays is not self._delays or demand.shape != self._demand.shape:
+            self._delays, self._demand = delays, demand.astype(float)
+            self._by_video = demand.T @ delays.distance_ms.T
+        else:
+            changed = (demand != self._demand).any(axis=0).nonzero()[0]
+            self._demand[:, changed] = fresh = demand[:, changed]
+            self._by_video[changed] = fresh.T @ delays.distance_ms.T
+        return self._by_video.T
+
+
 @dataclass(frozen=True, eq=False)
 class Assignment:
     problem: Problem
@@ -25,13 +44,14 @@ class Assignment:
     """[v] is paid for each replica that v lacks. None where it may lack none."""
 
     @classmethod
-    def of(cls, problem: Problem, delays: Delays, replicas: int) -> Self:
-        # Built by video and then transposed, which is the memory order that the solvers want.
-        cost = (problem.demand.T @ delays.distance_ms.T).T
+    def of(
+        cls, problem: Problem, delays: Delays, replicas: int, table: CostTable | None = None
+    ) -> Self:
+        cost = (table or CostTable()).updated(delays, problem.demand)
         if problem.live or delays.has_backhaul:
             return cls(problem, replicas, cost, delays.miss_ms @ problem.demand)
         if delays.cut is not None:
-            cost[delays.cut @ problem.demand > 0] = np.inf
+            cost = np.asfortranarray(np.where(delays.cut @ problem.demand > 0, np.inf, cost))
         return cls(problem, replicas, cost, None)
 
     def value(self, placement: Flags) -> float:

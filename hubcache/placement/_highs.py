@@ -5,11 +5,10 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hubcache._errors import HubcacheError
+from hubcache.placement._highs_run import run, run_in_child
 from hubcache.placement._model import Floats
 
 Indices = NDArray[np.intp]
@@ -17,6 +16,9 @@ Indices = NDArray[np.intp]
 # HiGHS' tolerances are absolute, so costs are scaled to about these sizes.
 _TYPICAL_COST = 2.0**8
 _LARGEST_COST = 2.0**40
+# An integer program with more variables than this runs in a child, unless time is no object.
+_LARGE = 8_000
+_DAY_S = 86_400
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +27,6 @@ class Outcome:
     """The best point found, if any."""
     bound: float
     """No point costs less. Infinite where there is no point at all."""
-    proven: bool
-    """The search ended by itself, and not at a limit."""
 
 
 class Program:
@@ -72,38 +72,24 @@ class Program:
         lower_rows, upper_rows = map(np.concatenate, zip(*self._rows, strict=True))
         if not len(cost):
             holds = bool((lower_rows <= 0).all() and (upper_rows >= 0).all())
-            return Outcome(cost if holds else None, self.offset if holds else math.inf, proven=True)
+            return Outcome(cost, self.offset) if holds else Outcome(None, math.inf)
         rows, variables, values = map(np.concatenate, zip(*self._entries, strict=True))
         order = np.argsort(variables, kind="stable")
-        integer = bool(kinds.any()) and not relaxed
         scale = _scale(cost)
-
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("threads", 1)
-        highs.setOptionValue("mip_rel_gap", 0.0)
-        if relaxed:
-            highs.setOptionValue("presolve", "off")  # it takes longer than these programs do
-        highs.passModel(
-            *(len(cost), len(lower_rows), len(values)),
-            *(highspy.MatrixFormat.kColwise, highspy.ObjSense.kMinimize, 0.0),
-            *(cost * scale, np.zeros(len(cost)), upper, lower_rows, upper_rows),
-            np.searchsorted(variables[order], np.arange(len(cost) + 1)).astype(np.int32),
-            rows[order].astype(np.int32),
-            values[order].astype(float),
-            kinds * integer,
-        )
-        if start is not None:
-            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        left_s = deadline - time.monotonic()
-        if left_s <= 0:
-            return Outcome(None, -math.inf, proven=False)
-        highs.setOptionValue("time_limit", left_s)
-        if highs.run() == highspy.HighsStatus.kError:
-            # HiGHS refuses a thread count other than the one that the caller's own use of it set.
-            highs.setOptionValue("threads", 0)
-            highs.run()
-        return _outcome(highs, integer, scale, self.offset)
+        model = {
+            "cost": cost * scale,
+            "upper": upper,
+            "integer": kinds * (not relaxed),
+            "row_lower": lower_rows,
+            "row_upper": upper_rows,
+            "starts": np.searchsorted(variables[order], np.arange(len(cost) + 1)).astype(np.int32),
+            "rows": rows[order].astype(np.int32),
+            "values": values[order].astype(float),
+            "start": start,
+        }
+        may_overrun = not relaxed and len(cost) > _LARGE and deadline < time.monotonic() + _DAY_S
+        point, bound = (run_in_child if may_overrun else run)(model, deadline)
+        return Outcome(point, self.offset + bound / scale)
 
 
 def _scale(cost: Floats) -> float:
@@ -113,19 +99,3 @@ def _scale(cost: Floats) -> float:
         return 1.0
     wanted = min(_TYPICAL_COST / np.median(sizes), _LARGEST_COST / sizes.max(), 1e300)
     return 2.0 ** round(math.log2(wanted))
-
-
-def _outcome(highs: Any, integer: bool, scale: float, offset: float) -> Outcome:
-    status, info, known = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
-    if status in (known.kInfeasible, known.kUnboundedOrInfeasible):
-        return Outcome(None, math.inf, proven=True)
-    if status in (known.kLoadError, known.kModelError):
-        raise HubcacheError(f"HiGHS refused the model: {highs.modelStatusToString(status)}")
-    proven = status == known.kOptimal
-    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    values = np.array(highs.getSolution().col_value) if found else None
-    if proven:
-        return Outcome(values, offset + info.objective_function_value / scale, proven)
-    stopped_in_search = integer and status == known.kTimeLimit and info.mip_node_count >= 0
-    bound = offset + info.mip_dual_bound / scale if stopped_in_search else -math.inf
-    return Outcome(values, bound if bound < math.inf else -math.inf, proven)

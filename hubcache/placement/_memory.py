@@ -14,7 +14,7 @@ it serves, and a cached video gives way only to one that is worth this share mor
 
 def deadline_of(problem: Problem) -> float:
     """When a solve that starts now has to wrap up, on the monotonic clock."""
-    return time.monotonic() + (0.8 if problem.live else 0.95) * problem.time_limit_s
+    return time.monotonic() + (0.7 if problem.live else 0.95) * problem.time_limit_s
 
 
 class Memory:

@@ -11,8 +11,8 @@ from hubcache.placement._highs import Program
 from hubcache.placement._model import Flags, Floats, Problem
 from hubcache.placement._room import room, slots
 
-# HiGHS looks at the clock only now and then, and on a model too large for the time left it would
-# overrun the limit without an answer. It also takes about a kilobyte for each variable.
+# A model too large for the time left would use it all up and give neither answer nor bound.
+# HiGHS also takes about a kilobyte for each variable.
 _VARIABLES_PER_SECOND = 30_000
 _MOST_VARIABLES = 1_500_000
 
@@ -73,7 +73,7 @@ class PlacementProgram(Program):
     def relaxed(self, deadline: float) -> Answer:
         """The replicas that the linear relaxation mostly takes. They may overfill a site."""
         outcome = self.solve(deadline, relaxed=True)
-        if outcome.values is None or not outcome.proven:
+        if outcome.values is None or math.isinf(outcome.bound):
             return Answer(None, outcome.bound)
         return Answer(self._placement(outcome.values), outcome.bound)
 

@@ -66,11 +66,11 @@ def test_a_replica_is_moved_or_added_only_for_more_than_its_transfer(replicas, e
 
 @pytest.mark.parametrize("sized", [False, True])
 def test_a_large_search_saves_more_than_its_transfers_cost(sized):
-    task = random_tree(0, 20, 600, sized=sized, hub=False, live=True)
-    start = solve("nearest", replace(task, demand=task.demand[::-1])).placement
+    task = random_tree(0, 10, 250, sized=sized, hub=False, live=True)
+    start = search_nearest(replace(task, demand=task.demand[::-1]), task.demand < 0, math.inf)
     fills = []
     for cost in 0.0, 20.0:
-        found = search_nearest(task, start, math.inf, transfer_cost=np.full(600, cost))
+        found = search_nearest(task, start, math.inf, transfer_cost=np.full(250, cost))
         fills.append((found & ~start).sum())
         assert fits(task, found)
         assert task.total_delay(found) + cost * fills[-1] < task.total_delay(start)

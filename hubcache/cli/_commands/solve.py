@@ -1,4 +1,5 @@
 import math
+import signal
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -45,6 +46,8 @@ def command(
     if not cluster.videos:
         raise InputError(f"{file}: videos: there are none to place; add `videos` and `requests`")
 
+    # Python cannot interrupt HiGHS, and there is nothing to clean up.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     started = time.perf_counter()
     try:
         solution = planner.place(problem)

@@ -1,5 +1,6 @@
 """The step that gets past full caches: one replica displaces a second, which displaces a third."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from hubcache.placement._search._ledger import Ledger
 from hubcache.placement._search._restock import DROPPED, exits
 
 _MOST_REPLICAS = 160
+_MOST_OPENERS = 1000
+_SAMPLES = 3
 _MOST_LINKS = 6
 _NEW = -1
 
@@ -22,11 +25,24 @@ class _Chain:
     """Each is a video, the site that it leaves or _NEW, and the site that it enters or DROPPED."""
 
 
-def shift_chains(ledger: Ledger, least_saving: float, random: np.random.Generator) -> None:
-    """Find chains that save something, and carry out the best that have no video in common."""
-    videos, sites = _candidates(ledger, random)
-    if not len(videos):
-        return
+def shift_chains(
+    ledger: Ledger, least_saving: float, deadline: float, random: np.random.Generator
+) -> None:
+    """Look for chains among all the replicas or, where they are many, among a few samples."""
+    for _ in range(_SAMPLES):
+        if time.monotonic() > deadline:
+            return
+        videos, sites = np.nonzero(ledger.held)
+        if len(videos) <= _MOST_REPLICAS:
+            if len(videos):
+                _shift(ledger, videos, sites, least_saving)
+            return
+        sample = random.choice(len(videos), _MOST_REPLICAS, replace=False)
+        _shift(ledger, videos[sample], sites[sample], least_saving)
+
+
+def _shift(ledger: Ledger, videos: Indices, sites: Indices, least_saving: float) -> None:
+    """Carry out the best chains that have no video in common."""
     size = ledger.task.size
     touched: set[int] = set()
     chains = _Displacements(ledger, videos, sites).chains(least_saving)
@@ -43,18 +59,6 @@ def shift_chains(ledger: Ledger, least_saving: float, random: np.random.Generato
             ledger.put(moved[enters], target[enters])
             touched.update(moved.tolist())
     ledger.reprice(np.array(sorted(touched), dtype=np.intp))
-
-
-def _candidates(ledger: Ledger, random: np.random.Generator) -> tuple[Indices, Indices]:
-    """Every replica, or where they are many, those of a sample that lose least by leaving."""
-    videos, sites = np.nonzero(ledger.held)
-    if len(videos) <= _MOST_REPLICAS:
-        return videos, sites
-    sample = random.choice(len(videos), min(len(videos), 8 * _MOST_REPLICAS), replace=False)
-    videos, sites = videos[sample], sites[sample]
-    restless = np.minimum(ledger.moves(videos, sites).min(axis=1), ledger.loss[videos, sites])
-    chosen = np.argsort(restless)[:_MOST_REPLICAS]
-    return videos[chosen], sites[chosen]
 
 
 class _Displacements:
@@ -78,7 +82,8 @@ class _Displacements:
         count = len(self._videos)
         yield from self._grow(np.zeros(count), np.full(count, _NEW), least_saving)
         # A separate pass, as a new replica's gain would hide every chain that needs its video.
-        wanted = np.flatnonzero(self._ledger.gain.max(axis=1) > least_saving)
+        best = self._ledger.gain.max(axis=1)
+        wanted = np.argsort(-best)[: min(np.count_nonzero(best > least_saving), _MOST_OPENERS)]
         if len(wanted):
             gain = self._ledger.gain[np.ix_(wanted, self._sites)]
             too_large = self._ledger.task.size[wanted, None] > self._space

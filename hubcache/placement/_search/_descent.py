@@ -1,6 +1,7 @@
 """The search itself: repeat the steps until they stop paying."""
 
 import time
+import zlib
 
 import numpy as np
 
@@ -29,7 +30,8 @@ def improve(task: Task, start: Flags, deadline: float, interacting: bool = True)
         return None
     least_saving = _NOISE * float(np.abs(ledger.cost).sum())
     fill(ledger, least_saving, deadline)
-    random = np.random.default_rng(0)
+    # Seeded by the problem, so that one solve repeats exactly and the next tries other things.
+    random = np.random.default_rng(zlib.crc32(ledger.cost.tobytes()))
 
     def stalled(before: float) -> bool:
         return bool(before - ledger.cost.sum() <= _STALLED * abs(before))
@@ -37,7 +39,7 @@ def improve(task: Task, start: Flags, deadline: float, interacting: bool = True)
     while time.monotonic() < deadline:
         before = ledger.cost.sum()
         restock(ledger, least_saving, deadline)
-        shift_chains(ledger, least_saving, random)
+        shift_chains(ledger, least_saving, deadline, random)
         if interacting and stalled(before):
             regroup(ledger, least_saving, random)
         if stalled(before):

@@ -7,7 +7,7 @@ from hubcache.placement._model import Flags, Floats
 from hubcache.placement._search._ledger import Ledger, Task
 
 # One step's trials work through about this many numbers at a time.
-_WORK = 30_000
+_WORK = 15_000
 _TRIALS_PER_VIDEO = 4
 _MOVES = 3
 

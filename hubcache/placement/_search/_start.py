@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 
-from hubcache.placement._model import Flags
+from hubcache.placement._highs import Indices
+from hubcache.placement._model import Flags, Floats
 from hubcache.placement._room import knapsack
 from hubcache.placement._search._ledger import Ledger, Task, run_starts
 
@@ -38,7 +39,7 @@ def fill(ledger: Ledger, least_saving: float, deadline: float) -> None:
         _admit(ledger, due[ready], gain[ready].argmax(axis=1), density[due[ready]])
 
 
-def _admit(ledger: Ledger, videos: np.ndarray, sites: np.ndarray, priority: np.ndarray) -> None:
+def _admit(ledger: Ledger, videos: Indices, sites: Indices, priority: Floats) -> None:
     """Each site takes its applicants in order of priority, until one does not fit."""
     order = np.lexsort((-priority, sites))
     videos, sites = videos[order], sites[order]

@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hubcache.placement._assignment import Assignment
+from hubcache.placement._assignment import Assignment, CostTable
 from hubcache.placement._feasibility import check_room, no_placement
 from hubcache.placement._memory import Memory, deadline_of
 from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
@@ -39,6 +39,7 @@ class Crcbp(Strategy):
     def __init__(self, network: Network, options: CrcbpOptions) -> None:
         super().__init__(network, options)
         self._memory = Memory()
+        self._costs = CostTable()
         self._price = np.zeros(0)
 
     def place(self, problem: Problem) -> Solution:
@@ -47,7 +48,7 @@ class Crcbp(Strategy):
         deadline = deadline_of(problem)
         delays = self._memory.delays(problem.network)
         in_place = self._memory.in_place(problem)
-        exact = sticky = Assignment.of(problem, delays, self.options.replicas)
+        exact = sticky = Assignment.of(problem, delays, self.options.replicas, self._costs)
         if problem.live and in_place.any():
             sticky = exact.favouring(in_place, delays.hop_ms)
 

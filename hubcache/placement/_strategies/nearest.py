@@ -40,15 +40,10 @@ class Nearest(Strategy):
         placement = search_nearest(
             problem, in_place, deadline, replicas=self.options.replicas, delays=delays
         )
-        delay = math.inf if placement is None else problem.total_delay(placement)
-        if placement is not None and (problem.live or delay == 0):
-            solution = (
-                Solution(placement, "optimal", gap=0.0) if delay == 0 else Solution(placement)
-            )
-        elif placement is not None and math.isfinite(delay) and not self.options.exact:
+        if placement is not None and problem.live:
             solution = Solution(placement)
         else:
-            solution = self._prove(problem, in_place, placement, delay, fewest, deadline)
+            solution = self._prove(problem, in_place, placement, fewest, deadline)
         self._memory.remember(problem, solution.placement)
         return solution
 
@@ -57,13 +52,15 @@ class Nearest(Strategy):
         problem: Problem,
         in_place: Flags,
         placement: Flags | None,
-        delay: float,
         fewest: int,
         deadline: float,
     ) -> Solution:
+        """Prove the search's answer or better it, or find one where the search found none."""
         sites, bound = len(problem.demand), -math.inf
+        delay = math.inf if placement is None else problem.total_delay(placement)
         variables = problem.demand.size + sites * int(np.count_nonzero(problem.demand))
-        if worth_trying(variables, deadline):
+        wanted = math.isinf(delay) or (self.options.exact and delay > 0)
+        if wanted and worth_trying(variables, deadline):
             program = nearest_program(problem, fewest, min(self.options.replicas or sites, sites))
             answer = program.best(deadline, placement if math.isfinite(delay) else None)
             bound = answer.bound
