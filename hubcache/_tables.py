@@ -191,6 +191,14 @@ class Table:
         line, cells = self.sample[0]
         return f"there is no header, and line {line} holds {', '.join(map(repr, cells)):.200}"
 
+    def leftovers(self, used: Collection[int]) -> list[str]:
+        """Notes on what the file holds besides the columns in use."""
+        unused = [self.label(i) for i in range(self.width) if i not in used and self.sampled(i)]
+        notes = [f"Columns not used: {', '.join(unused)}."] if unused else []
+        if self.titles:
+            notes.append(f"Lines above the table, not used: {', '.join(map(str, self.titles))}.")
+        return notes
+
     def overflow(self, cells: Sequence[str]) -> str | None:
         """What is wrong with a row that has more cells than the table has columns."""
         if not any(cells[self.width :]):

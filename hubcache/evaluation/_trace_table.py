@@ -80,14 +80,7 @@ class TableParser:
             at["time"] = at.pop("date")
         elif "date" in at and not ("time" in at and any(map(is_clock, table.sampled(at["time"])))):
             del at["date"]
-        unused = [
-            table.label(i) for i in range(table.width) if i not in at.values() and table.sampled(i)
-        ]
-        if unused:
-            self.assumptions.append(f"Columns not used: {', '.join(unused)}.")
-        if table.titles:
-            lines = ", ".join(map(str, table.titles))
-            self.assumptions.append(f"Lines above the table, not used: {lines}.")
+        self.assumptions += table.leftovers(at.values())
         if "time" not in at:
             self.assumptions.append("No time column, so the rows are replayed one a second.")
         return at
@@ -115,13 +108,17 @@ class TableParser:
         return 1.0
 
     def parse(self, findings: Findings) -> Iterator[Rows]:
-        count = 0
+        count, first_s = 0, None
         for block in self._table.blocks():
             rows = self._at_once(block) or self._one_by_one(block, findings)
             if "time" not in self._at:
                 rows.times_s = list(map(float, range(count, count + len(rows.videos))))
                 count += len(rows.videos)
-            elif self._time_unit_s != 1 and not self._dates:
+            elif self._dates and rows.times_s:
+                # Seconds since 1970 have no digits to spare, so they carry noise below 1 µs.
+                first_s = rows.times_s[0] if first_s is None else first_s
+                rows.times_s = [round(time - first_s, 6) for time in rows.times_s]
+            elif self._time_unit_s != 1:
                 rows.times_s = [time * self._time_unit_s for time in rows.times_s]
             yield rows
 
