@@ -116,9 +116,9 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def read_document(path: Path) -> Any:
+def read_document(path: Path, encoding: str | None = None) -> Any:
     """The data in a YAML or JSON file."""
-    text = read_text(path)
+    text = read_text(path, encoding)
     try:
         if text.lstrip().startswith("{"):
             try:

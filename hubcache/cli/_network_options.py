@@ -1,0 +1,50 @@
+"""What the commands that read a network in any format share."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hubcache.cli._table_options import PANEL, Decimal, decimal_mark, parse_columns
+
+if TYPE_CHECKING:
+    from hubcache.topologies import Cluster
+    from hubcache.topologies._importing._survey import Survey
+
+FOREIGN = "NetJSON, GraphML, GML, a CSV link list, or a topohub name such as topohub:sndlib/polska"
+
+NetworkArgument = Annotated[str, typer.Argument(metavar="FILE", help=f"A cluster file, {FOREIGN}.")]
+HubFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--hub",
+        metavar="SITE",
+        help="The hub of a network that is not a cluster yet. Default: the site with the most "
+        "neighbours in the largest component.",
+    ),
+]
+LinkColumnFlag = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="FIELD=COLUMN",
+        help="The header or number of a link list's column for from, to, delay_ms or rate_mbps. "
+        "Repeatable.",
+        rich_help_panel=PANEL,
+    ),
+]
+
+
+def load_network(
+    source: str, columns: list[str] | None, encoding: str | None, decimal: Decimal | None
+) -> "Cluster | Survey":
+    from hubcache.topologies._importing._formats import read_network
+
+    return read_network(source, parse_columns(columns), encoding, decimal_mark(decimal))
+
+
+def listing(title: str, items: Iterable[str]) -> list[str]:
+    """The lines of a titled list, or none where it is empty."""
+    # They also become YAML comments, which cannot hold a line break or a control character.
+    lines = ["  - " + "".join(c if c.isprintable() else " " for c in item) for item in items]
+    return [f"{title}:", *lines] if lines else []

@@ -1,0 +1,1 @@
+"""Networks in other formats: `_formats` reads a survey, and `_convert` makes it a cluster."""
