@@ -1,0 +1,163 @@
+"""The plots of a report, as SVG that can stand inside an HTML page."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, NullLocator, PercentFormatter
+
+from hubcache.evaluation._figures import COLOURS
+from hubcache.evaluation._report_data import BOUND, SOURCES, Metric, Results
+
+SOURCE_COLOURS = ("#0b4f7c", "#3f8fc0", "#a9d0e8", "#e8a15c")
+
+_COLOURS = (*COLOURS, "#7a5195", "#8c6d31", "#222222", "#9aa83a")
+_MARKERS = "osD^vPX<>h"
+_WIDTH_INCHES = 5.2
+_STYLE: dict[Any, Any] = {
+    "axes.axisbelow": True,
+    "axes.edgecolor": "#9aa3ab",
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.size": 9,
+    "grid.color": "#e6e9ec",
+    "svg.fonttype": "none",
+    "svg.hashsalt": "report",
+    "text.parse_math": False,
+    "xtick.color": "#48525b",
+    "ytick.color": "#48525b",
+}
+
+
+class Plots:
+    def __init__(self, results: Results) -> None:
+        self._results = results
+        self._drawn = 0
+
+    def colour(self, strategy: str) -> str:
+        if strategy == BOUND:
+            return "#8a939b"
+        return _COLOURS[self._results.strategies.index(strategy) % len(_COLOURS)]
+
+    def metric(self, metric: Metric) -> str:
+        """Lines over the cache sizes where there are several, and else a bar a strategy."""
+        results = self._results
+        swept = len(results.caches) > 1
+        with _panel(3 if swept else _bars_inches(len(results.strategies))) as (figure, axes):
+            if swept:
+                self._lines(axes, metric)
+            else:
+                self._bars(axes, metric)
+            unit = {"ms": "ms", "bytes": "B" if results.in_bytes else ""}.get(metric.unit, "")
+            (axes.yaxis if swept else axes.xaxis).set_major_formatter(
+                "{x:g} ms" if unit == "ms" else EngFormatter(unit)
+            )
+            return self._svg(figure)
+
+    def _lines(self, axes: Axes, metric: Metric) -> None:
+        results = self._results
+        sizes = [size or 0 for size in results.cache_sizes.values()]
+        to_scale = min(sizes) > 0 and len(set(sizes)) == len(sizes) and max(sizes) < float("inf")
+        places = sizes if to_scale else list(range(len(sizes)))
+        for index, strategy in enumerate(results.strategies):
+            points = [
+                (place, estimate)
+                for place, cache in zip(places, results.caches, strict=True)
+                if (estimate := results.estimate(strategy, cache, metric))
+            ]
+            axes.errorbar(
+                [place for place, _ in points],
+                [estimate.mean for _, estimate in points],
+                [estimate.margin or 0 for _, estimate in points],
+                color=self.colour(strategy),
+                linestyle="--" if strategy == BOUND else "-",
+                marker="" if strategy == BOUND else _MARKERS[index % len(_MARKERS)],
+                markersize=4,
+                capsize=3 if len(results.seeds) > 1 else 0,
+                elinewidth=1,
+            )
+        if to_scale and max(sizes) >= 8 * min(sizes):
+            axes.set_xscale("log")
+            axes.xaxis.set_minor_locator(NullLocator())
+        axes.set_xticks(places, [cache or "as in the file" for cache in results.caches])
+        axes.set_xlabel("Cache per site")
+        axes.set_ylim(0, axes.get_ylim()[1] * 1.04)
+        axes.grid(axis="y")
+
+    def _bars(self, axes: Axes, metric: Metric) -> None:
+        results = self._results
+        found = {s: results.estimate(s, results.caches[0], metric) for s in results.strategies}
+        estimates = {strategy: estimate for strategy, estimate in found.items() if estimate}
+        bars = axes.barh(
+            range(len(estimates)),
+            [estimate.mean for estimate in estimates.values()],
+            xerr=[e.margin or 0 for e in estimates.values()] if len(results.seeds) > 1 else None,
+            color=[self.colour(strategy) for strategy in estimates],
+            height=0.62,
+            error_kw={"capsize": 3, "elinewidth": 1, "ecolor": "#222"},
+        )
+        axes.bar_label(bars, [results.write(e.mean, metric) for e in estimates.values()], padding=4)
+        _name_bars(axes, list(estimates))
+        axes.set_xlim(0, max(e.mean + (e.margin or 0) for e in estimates.values()) * 1.2 or 1)
+        axes.locator_params(axis="x", nbins=5)
+        axes.grid(axis="x")
+
+    def sources(self, cache: str | None) -> str:
+        """Each strategy's requests, split by where they were served from."""
+        results = self._results
+        with _panel(_bars_inches(len(results.contenders))) as (figure, axes):
+            for row, strategy in enumerate(results.contenders):
+                left = 0.0
+                for index, source in enumerate(SOURCES):
+                    estimate = results.estimate(strategy, cache, source)
+                    share = estimate.mean if estimate else 0
+                    axes.barh(row, share, 0.62, left, color=SOURCE_COLOURS[index])
+                    if share >= 0.08:
+                        ink = "white" if index < 2 else "#1c242b"
+                        middle = left + share / 2
+                        axes.text(middle, row, f"{share:.0%}", color=ink, ha="center", va="center")
+                    left += share
+            _name_bars(axes, results.contenders)
+            axes.set_xlim(0, 1)
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+            return self._svg(figure)
+
+    def _svg(self, figure: Figure) -> str:
+        text = io.StringIO()
+        figure.savefig(
+            text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        )
+        svg = text.getvalue()
+        svg = re.sub(r"<style.*?</style>", "", svg[svg.index("<svg") :], count=1, flags=re.DOTALL)
+        self._drawn += 1
+
+        def inline(tag: re.Match[str]) -> str:
+            # All the plots of a page share its ids, and HTML needs no namespaces.
+            bare = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])
+            return re.sub(r'( id="|href="#|url\(#)', rf"\1plot{self._drawn}-", bare)
+
+        return re.sub(r"<[^>]*>", inline, svg)
+
+
+@contextmanager
+def _panel(height_inches: float) -> Iterator[tuple[Figure, Axes]]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser's fonts draw the text.
+        figure = Figure(figsize=(_WIDTH_INCHES, height_inches), layout="constrained")
+        yield figure, figure.add_subplot()
+
+
+def _bars_inches(count: int) -> float:
+    return 0.5 + 0.34 * count
+
+
+def _name_bars(axes: Axes, names: list[str]) -> None:
+    axes.set_yticks(range(len(names)), [name[:24] for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
