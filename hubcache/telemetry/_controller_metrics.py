@@ -19,6 +19,8 @@ _SITE_GAUGES = (
     ("site_edge_up", "edge_alive", 1, "Whether the site's edge is reporting."),
     ("site_users", "users", 1, "Users attached at the site."),
     ("site_replicas", "replicas", 1, "Ready replicas at the site."),
+    ("backhaul_capacity_bytes_per_second", "backhaul_rate_mbps", 125e3, "The configured rate."),
+    ("backhaul_load_bytes_per_second", "backhaul_load_mbps", 125e3, "The smoothed inward rate."),
 )
 _LINK_GAUGES = (
     ("link_up", "up", 1, "Whether this direction of the link delivers."),

@@ -45,7 +45,9 @@ export function drawCharts(points) {
 }
 
 function drawChart(points, startS, spanS, { id, title, value, series, top }) {
-  top ??= roundUp(Math.max(1, ...series.flatMap(({ of }) => points.map((point) => of(point) ?? 0))));
+  top ??= roundUp(
+    Math.max(1, ...series.flatMap(({ of }) => points.map((point) => of(point) ?? 0))),
+  );
   const shapes = series.toReversed().map(({ kind, of }) => {
     const lines = runs(points, of).map((run) =>
       run.map((point) => [(WIDTH * (point.time - startS)) / spanS, HEIGHT * (1 - of(point) / top)]),
@@ -63,11 +65,18 @@ function drawChart(points, startS, spanS, { id, title, value, series, top }) {
     "figure",
     { id, class: "card" },
     h("figcaption", {}, h("h2", {}, title), h("strong", {}, value), h("ul", {}, keys)),
-    h("div", { class: "y axis" }, [top, top / 2, 0].map((tick) => h("span", {}, format.number(tick)))),
+    h(
+      "div",
+      { class: "y axis" },
+      [top, top / 2, 0].map((tick) => h("span", {}, format.number(tick))),
+    ),
     h(
       "svg",
       { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": "true" },
-      h("path", { class: "grid", d: [0, HEIGHT / 2, HEIGHT].map((y) => `M0 ${y}H${WIDTH}`).join("") }),
+      h("path", {
+        class: "grid",
+        d: [0, HEIGHT / 2, HEIGHT].map((y) => `M0 ${y}H${WIDTH}`).join(""),
+      }),
       shapes,
     ),
     h("div", { class: "x axis" }, h("span", {}, `${spanS / 60} min ago`), h("span", {}, "now")),

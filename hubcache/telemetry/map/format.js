@@ -38,7 +38,12 @@ export function shorten(text, length) {
 /** A name for each video's URL: its path, without a file name that says nothing. */
 export function videoNames(urls) {
   const short = urls.map((url) =>
-    decoded(url.replace(/^\w+:\/\/[^/]*/, "").replace(USUAL_MANIFEST, "").replace(/^\//, "")),
+    decoded(
+      url
+        .replace(/^\w+:\/\/[^/]*/, "")
+        .replace(USUAL_MANIFEST, "")
+        .replace(/^\//, ""),
+    ),
   );
   const isClear = (name) => name && short.indexOf(name) === short.lastIndexOf(name);
   return new Map(urls.map((url, index) => [url, isClear(short[index]) ? short[index] : url]));

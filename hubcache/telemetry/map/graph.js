@@ -1,12 +1,13 @@
 // The drawing of the cluster, with its zoom, pan and keys.
 
-import { h, render } from "./dom.js";
+import { classes, h, render } from "./dom.js";
 import { arrange, distance, project } from "./layout.js";
 import { drawLinks } from "./links.js";
 import { drawOrigin, drawSite } from "./sites.js";
 
 const MOST_ZOOM = 16;
 const DRAG_PX = 4;
+const DENSE_LANES = 8;
 const UP = -Math.PI / 2;
 const ARROWS = { ArrowRight: 0, ArrowDown: -UP, ArrowLeft: Math.PI, ArrowUp: UP };
 const ZOOM_KEYS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5, 0: 0 };
@@ -62,7 +63,7 @@ export class Graph {
   #place() {
     if (!this.#plan) return;
     const { width, height } = this.#svg.getBoundingClientRect();
-    this.#placed = project(this.#plan, width, height, this.#zoom);
+    this.#placed = project(this.#plan, Math.max(width, 200), Math.max(height, 200), this.#zoom);
     this.#draw();
   }
 
@@ -85,11 +86,18 @@ export class Graph {
       h(
         "g",
         {
-          class: scene.chosen && "choosing",
+          class: classes(
+            scene.chosen && "choosing",
+            scene.links.length > DENSE_LANES * sites.size && "dense",
+          ),
           transform: `translate(${width / 2 + this.#pan.x} ${height / 2 + this.#pan.y})`,
         },
         h("g", {}, drawLinks(scene, this.#placed)),
-        h("g", {}, [...origins].map(([name, point]) => drawOrigin(name, point, radius))),
+        h(
+          "g",
+          {},
+          [...origins].map(([name, point]) => drawOrigin(name, point, radius)),
+        ),
         h("g", {}, scene.sites.map(site)),
       ),
     );
@@ -98,7 +106,9 @@ export class Graph {
   /** The directions round each site that a link or the hub's caption takes up. */
   #bearings() {
     const { sites, origins } = this.#placed;
-    const taken = new Map([...sites.keys()].map((name) => [name, name === this.#scene.hub ? [UP] : []]));
+    const taken = new Map(
+      [...sites.keys()].map((name) => [name, name === this.#scene.hub ? [UP] : []]),
+    );
     for (const [name, origin] of origins) taken.get(name).push(bearing(sites.get(name), origin));
     for (const { from, to } of this.#scene.links) {
       taken.get(from).push(bearing(sites.get(from), sites.get(to)));
@@ -163,14 +173,21 @@ export function drawLegend(scene) {
   const item = (text, ...shapes) =>
     h("li", {}, h("svg", { viewBox: "-11 -9 22 18", "aria-hidden": "true" }, shapes), text);
   const lane = (kind, width) =>
-    h("g", { class: `link ${kind}` }, h("line", { class: "lane", x1: -11, x2: 11, "stroke-width": width }));
+    h(
+      "g",
+      { class: `link ${kind}` },
+      h("line", { class: "lane", x1: -11, x2: 11, "stroke-width": width }),
+    );
   const ring = { r: 6, "stroke-width": 3.5, pathLength: 100 };
   const colour = scene.chosen ? "chosen" : "c0";
   const slice = h("circle", { ...ring, class: `slice ${colour}`, "stroke-dasharray": "60 100" });
   const name = scene.chosen && h("b", {}, scene.chosen.name);
   return [
     scene.chosen && [
-      item(["Replica of ", name], h("g", { class: "replica" }, h("circle", { class: "core", r: 7 }))),
+      item(
+        ["Replica of ", name],
+        h("g", { class: "replica" }, h("circle", { class: "core", r: 7 })),
+      ),
       item("Its paths", lane("used", 4)),
     ],
     item("Cache", h("circle", { ...ring, class: "free" }), slice),

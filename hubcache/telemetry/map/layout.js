@@ -46,7 +46,7 @@ export function project(plan, width, height, zoom) {
   const [left, right] = [Math.min(...xs), Math.max(...xs)];
   const [top, bottom] = [Math.min(...ys), Math.max(...ys)];
   const gap = spacing(all) ?? 1;
-  const margin = Math.min(all.length > 30 ? 34 : 54, height / 6);
+  const margin = Math.min(all.length > 60 ? 30 : 54, height / 6);
   const fitX = (width - 2.6 * margin) / (right - left || gap);
   const fitY = (height - 2 * margin) / (bottom - top || gap);
   const even = Math.min(fitX, fitY, LONGEST_HOP_PX / gap);
@@ -60,9 +60,21 @@ export function project(plan, width, height, zoom) {
       ]),
     );
   const [sites, origins] = [toPixels(plan.sites), toPixels(plan.origins)];
-  const radius = Math.max(9, Math.min(0.235 * (spacing([...sites.values()]) ?? Infinity), 32));
-  separate([...sites.values(), ...origins.values()], 3.2 * radius);
-  return { sites, origins, radius };
+  const points = [...sites.values(), ...origins.values()];
+  const roomy = (zoom * Math.sqrt((width * height) / points.length)) / 6;
+  const radius = Math.max(
+    9,
+    Math.min(0.235 * (spacing([...sites.values()]) ?? Infinity), roomy, 32),
+  );
+  separate(points, 3.2 * radius);
+  // That may have pushed some out of the box.
+  const shrink = Math.min(
+    1,
+    ...points.map(({ x }) => (zoom * (width / 2 - margin)) / Math.abs(x)),
+    ...points.map(({ y }) => (zoom * (height / 2 - margin)) / Math.abs(y)),
+  );
+  for (const point of points) Object.assign(point, { x: point.x * shrink, y: point.y * shrink });
+  return { sites, origins, radius: radius * shrink };
 }
 
 function median(values) {
@@ -156,7 +168,7 @@ function clearSpot(site, gap, points, segments) {
   const spots = [...Array(24).keys()].map((step) => {
     const spot = towards(site, (step * TURN) / 24, 1.25 * gap);
     const room = Math.min(
-      0.75 * gap,
+      0.7 * gap,
       ...others.map((point) => 0.8 * distance(spot, point)),
       ...segments.map(([a, b]) => distanceToSegment(spot, a, b)),
     );

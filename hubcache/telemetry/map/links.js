@@ -10,13 +10,15 @@ const MOST_LABELLED_LANES = 80;
 const SHORTEST_LABELLED_PX = 44;
 
 export function drawLinks(scene, { sites, origins, radius }) {
-  const backhauls = scene.sites.filter(({ name }) => origins.has(name)).map((site) => backhaul(site, scene));
+  const backhauls = scene.sites
+    .filter(({ name }) => origins.has(name))
+    .map((site) => backhaul(site, scene));
   const lanes = [...scene.links, ...backhauls];
   const ways = new Map(lanes.map((link) => [wayKey(link.from, link.to), link]));
   const busiestMbps = Math.max(1, ...lanes.map((link) => link.load_mbps ?? 0));
   const labelled = lanes.length <= MOST_LABELLED_LANES;
   // What matters most is drawn last, on top.
-  const rank = (link) => (link.state !== "up") + 2 * link.used;
+  const rank = (link) => (link.load_mbps > IDLE_MBPS) + 2 * (link.state !== "up") + 4 * link.used;
   return lanes
     .sort((a, b) => rank(a) - rank(b))
     .map((link) => {
@@ -44,11 +46,13 @@ function lane(link, back, start, end, { radius, share, labelled }) {
   const length = distance(start, end);
   const angle = Math.atan2(end.y - start.y, end.x - start.x);
   const scale = Math.max(radius / 28, 0.45);
-  const width = scale * Math.max(1.8 + 8 * share, link.used ? 4 : 0);
+  const width = scale * Math.max(1.8 + 8 * share, link.used ? 4.5 : 0);
   const y = back ? width / 2 + 1.4 * scale : 0;
   const [x1, x2] = [radius, length - radius];
-  const [middle, head] = [length / 2, width / 2 + 3.6 * scale];
-  const flowing = link.state !== "down" && (link.used || share > 0.02);
+  const [middle, head] = [length / 2, width / 2 + 2 + 2.6 * scale];
+  // Off the middle, so that the arrows of the two directions pass each other.
+  const tip = middle + 0.14 * (x2 - x1);
+  const flowing = link.state !== "down" && (link.used || share > 0.01);
   const worthLabel = link.state === "faded" || (labelled && x2 - x1 > SHORTEST_LABELLED_PX);
   return h(
     "g",
@@ -62,9 +66,9 @@ function lane(link, back, start, end, { radius, share, labelled }) {
     h("title", {}, describeLink(link)),
     h("line", { class: "target", x1, x2, y1: y, y2: y }),
     h("line", { class: "lane", x1, x2, y1: y, y2: y, "stroke-width": width.toFixed(1) }),
-    flowing && h("path", { class: "head", d: arrow(middle, y, head) }),
+    flowing && h("path", { class: "head", d: arrow(tip, y, head) }),
     link.state === "down" && h("path", { class: "cross", d: cross(middle, 4 + 3 * scale) }),
-    worthLabel && speaksForBoth(link, back) && label(link, middle, y + head, angle),
+    worthLabel && speaksForBoth(link, back) && label(link, middle, y + width / 2 + 3, angle),
   );
 }
 
@@ -80,13 +84,15 @@ function cross(x, size) {
 function speaksForBoth(link, back) {
   const weight = (way) => (way.state === "faded" ? 1e9 : 0) + way.load_mbps;
   if (link.state === "down" || !(weight(link) > IDLE_MBPS)) return false;
-  return !back || weight(link) > weight(back) || (weight(link) === weight(back) && link.from < link.to);
+  return (
+    !back || weight(link) > weight(back) || (weight(link) === weight(back) && link.from < link.to)
+  );
 }
 
 function label(link, x, edge, angle) {
   const text = format.load(link.load_mbps, link.rate_mbps);
   // Upright text reaches further toward a steep link than toward a flat one.
-  const clearance = 4 + Math.abs(Math.sin(angle)) * 2.9 * text.length + Math.abs(Math.cos(angle)) * 6;
+  const clearance = 4 + Math.abs(Math.sin(angle)) * 3 * text.length + Math.abs(Math.cos(angle)) * 6;
   const transform = `translate(${x} ${edge + clearance}) rotate(${(-angle * 180) / Math.PI})`;
   return h("text", { class: "load", transform }, text);
 }

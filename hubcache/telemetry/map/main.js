@@ -32,7 +32,10 @@ async function poll() {
     if (!document.hidden && started >= nextListingAt) await readContent();
   } catch (error) {
     past.interrupt(performance.now() / 1000);
-    outage = { since: outage?.since ?? new Date(), cause: error instanceof Refusal && error.message };
+    outage = {
+      since: outage?.since ?? new Date(),
+      cause: error instanceof Refusal && error.message,
+    };
     if (error.status === 401) askForToken();
   }
   setTimeout(poll, Math.max(POLL_MS - (performance.now() - started), POLL_MS / 4));
@@ -61,9 +64,18 @@ function draw() {
   render(element("facts"), drawFacts(state.status));
   render(element("legend"), drawLegend(scene));
   render(element("problems"), drawProblems(state.status.problems));
-  render(element("site"), drawSiteDetails(scene, () => toggle("site", null)));
-  render(element("videos"), drawVideos(scene, steadied(scene.videos), (url) => toggle("video", url)));
-  render(element("routes"), drawRoutes(scene, () => toggle("video", null)));
+  render(
+    element("site"),
+    drawSiteDetails(scene, () => toggle("site", null)),
+  );
+  render(
+    element("videos"),
+    drawVideos(scene, steadied(scene.videos), (url) => toggle("video", url)),
+  );
+  render(
+    element("routes"),
+    drawRoutes(scene, () => toggle("video", null)),
+  );
   graph.show(scene);
 }
 
@@ -113,7 +125,8 @@ function askForToken() {
 
 function switchTheme() {
   const { dataset } = document.documentElement;
-  const shown = dataset.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light");
+  const shown =
+    dataset.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light");
   dataset.theme = stored("localStorage", THEME_KEY, shown === "dark" ? "light" : "dark");
 }
 

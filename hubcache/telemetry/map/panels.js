@@ -25,7 +25,11 @@ export function drawProblems(problems) {
   if (!problems.length) return null;
   return [
     h("h2", {}, "Problems"),
-    h("ul", { class: "scroll", tabindex: 0 }, problems.map((problem) => h("li", {}, problem))),
+    h(
+      "ul",
+      { class: "scroll", tabindex: 0 },
+      problems.map((problem) => h("li", {}, problem)),
+    ),
   ];
 }
 
@@ -41,7 +45,7 @@ export function drawVideos(scene, videos, choose) {
         "button",
         {
           type: "button",
-          class: classes("video", chosen ? "chosen" : scene.chosen ? "other" : video.colour),
+          class: classes("video", video.paint),
           title: video.url,
           "aria-pressed": String(chosen),
           "aria-label": `${video.name}: ${format.count(video.viewers, "viewer")}, at ${format.count(copies, "site")}`,
@@ -49,7 +53,11 @@ export function drawVideos(scene, videos, choose) {
         },
         h("span", { class: "swatch" }),
         h("span", { class: "label" }, video.name),
-        h("svg", { class: "bar" }, h("rect", { width: format.percent(video.demand / most), height: "100%", rx: 3 })),
+        h(
+          "svg",
+          { class: "bar" },
+          h("rect", { width: format.percent(video.demand / most), height: "100%", rx: 3 }),
+        ),
         h("span", {}, video.viewers),
         h("span", {}, copies),
       ),
@@ -60,26 +68,43 @@ export function drawVideos(scene, videos, choose) {
     h("div", { class: "heading" }, h("h2", {}, "Videos"), columns),
     h("ul", { class: "scroll" }, videos.map(row)),
     !videos.length && h("p", { class: "hint" }, "No player has asked for a video yet."),
-    scene.unlisted > 0 && h("p", { class: "hint" }, `${scene.unlisted} less wanted ones are not listed.`),
-    videos.length > 0 && !scene.chosen && h("p", { class: "hint" }, "Choose one to see its replicas and paths."),
+    scene.unlisted > 0 &&
+      h("p", { class: "hint" }, `${scene.unlisted} less wanted ones are not listed.`),
+    videos.length > 0 &&
+      !scene.chosen &&
+      h("p", { class: "hint" }, "Choose one to see its replicas and paths."),
   ];
 }
 
-export function drawRoutes({ chosen, routes }, close) {
-  if (!chosen) return null;
-  const rows = routes.map(({ site, replica, path, units, delay_ms: delayMs }) => {
-    const hops = replica === null ? ["origin", ...path] : path;
-    const way = hops.length > 1 ? hops.map((name, hop) => [hop > 0 && " → ", h("bdi", {}, name)]) : "own cache";
-    const part = units < chosen.units && h("small", {}, ` ${units} of ${chosen.units} units`);
-    return [site, [h("span", { class: hops.length === 1 && "own" }, way), part], format.milliseconds(delayMs)];
-  });
+export function drawRoutes({ chosen, routes, opened }, close) {
+  if (!chosen || opened) return null;
   return [
     title(["Paths of ", h("bdi", { title: chosen.url }, chosen.name)], close),
-    h("div", { class: "scroll", tabindex: 0 }, table(["Site", "From its replica", "Weight"], rows)),
+    h(
+      "div",
+      { class: "scroll", tabindex: 0 },
+      table(["Site", "Path", "Weight"], routeRows(routes, chosen)),
+    ),
   ];
 }
 
-export function drawSiteDetails({ opened: site, links }, close) {
+function routeRows(routes, chosen) {
+  return routes.map(({ site, replica, path, units, delay_ms: delayMs }) => {
+    const hops = replica === null ? ["origin", ...path] : path;
+    const way =
+      hops.length > 1
+        ? hops.map((name, hop) => [hop > 0 && " → ", h("bdi", {}, name)])
+        : "own cache";
+    const part = units < chosen.units && h("small", {}, ` ${units} of ${chosen.units} units`);
+    return [
+      site,
+      [h("span", { class: hops.length === 1 && "own" }, way), part],
+      format.milliseconds(delayMs),
+    ];
+  });
+}
+
+export function drawSiteDetails({ opened: site, links, routes, chosen }, close) {
   if (!site) return null;
   const total = sum(Object.values(site.requests));
   const facts = [
@@ -89,7 +114,13 @@ export function drawSiteDetails({ opened: site, links }, close) {
     format.count(site.rules, "rule"),
     total > 0 && `mean fetch ${format.milliseconds((1000 * site.fetch_seconds) / total)}`,
   ];
-  const shares = SOURCES.map((source) => `${format.percent(site.requests[source] / total)} ${source}`);
+  const shares = SOURCES.map(
+    (source) => `${format.percent(site.requests[source] / total)} ${source}`,
+  );
+  const paths = routeRows(
+    routes.filter((route) => route.site === site.name),
+    chosen,
+  ).map(([, ...cells]) => [chosen.name, ...cells]);
   const holdings = site.holdings.map(({ video, units, filling, bytes }) => [
     video.name,
     `${units} of ${video.units}${filling ? `, ${filling} filling` : ""}`,
@@ -114,6 +145,7 @@ export function drawSiteDetails({ opened: site, links }, close) {
       site.faults.length > 0 && h("p", { class: "fault" }, site.faults.join(", ")),
       h("p", {}, facts.filter(Boolean).join(" · ")),
       total > 0 && h("p", {}, `${format.count(total, "request")}: ${shares.join(", ")}`),
+      table(["Chosen", "Path", "Weight"], paths),
       table(["Holds", "Units", "Size"], holdings),
       table(["Link", "Mbit/s", "Weight"], ways),
       table(["User", "Watching"], users),
@@ -132,7 +164,25 @@ function table(columns, rows) {
   return h(
     "table",
     {},
-    h("thead", {}, h("tr", {}, columns.map((name) => h("th", { scope: "col" }, name)))),
-    h("tbody", {}, rows.map((cells) => h("tr", {}, cells.map((cell) => h("td", {}, cell))))),
+    h(
+      "thead",
+      {},
+      h(
+        "tr",
+        {},
+        columns.map((name) => h("th", { scope: "col" }, name)),
+      ),
+    ),
+    h(
+      "tbody",
+      {},
+      rows.map((cells) =>
+        h(
+          "tr",
+          {},
+          cells.map((cell) => h("td", {}, cell)),
+        ),
+      ),
+    ),
   );
 }

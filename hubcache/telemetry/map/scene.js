@@ -22,14 +22,18 @@ export function buildScene({ status, placement, routes, video, site }) {
     demand: entry.demand,
     // A Map, because a site may be called "constructor".
     held: new Map(Object.entries(entry.sites)),
-    viewers: status.users.filter((user) => user.watching.includes(entry.video)).length,
+    viewers: status.users.filter((user) => user.watching.at(-1) === entry.video).length,
   }));
   const chosen = videos.find((entry) => entry.url === video) ?? null;
+  for (const entry of videos) {
+    // While one is chosen, the others fade.
+    entry.paint = entry === chosen ? "chosen" : `${entry.colour}${chosen ? " pale" : ""}`;
+  }
   const chosenRoutes = chosen && routes?.video === chosen.url ? routes.routes : [];
   const used = new Set(
     chosenRoutes.flatMap(({ path }) => path.slice(1).map((to, hop) => wayKey(path[hop], to))),
   );
-  const sites = status.sites.map((entry) => describeSite(entry, status, videos, chosen));
+  const sites = status.sites.map((entry) => describeSite(entry, status, videos));
   return {
     hub: status.hub,
     videos,
@@ -52,16 +56,18 @@ export function linkState({ up, load_mbps: load, rate_mbps: rate, configured_rat
   return rate && load > BUSY_SHARE * rate ? "busy" : "up";
 }
 
-function describeSite(site, status, videos, chosen) {
+function describeSite(site, status, videos) {
   const users = status.users.filter((user) => user.site === site.name);
   return {
     ...site,
-    faults: [!site.switch_connected && "switch down", !site.edge_alive && "edge down"].filter(Boolean),
+    faults: [!site.switch_connected && "switch down", !site.edge_alive && "edge down"].filter(
+      Boolean,
+    ),
     holdings: videos
       .filter((video) => video.held.has(site.name))
       .map((video) => ({ video, ...video.held.get(site.name) })),
     users: users.map((user) => {
-      const url = user.watching.includes(chosen?.url) ? chosen.url : user.watching.at(-1);
+      const url = user.watching.at(-1);
       const video = videos.find((entry) => entry.url === url);
       return { address: user.address, watching: url, video };
     }),

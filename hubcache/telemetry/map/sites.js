@@ -18,6 +18,7 @@ export function drawSite(site, scene, { point, radius, bearings, attributes }) {
     site === scene.opened && "opened",
   ];
   const fontPx = Math.max(0.5 * radius, 8);
+  const captionPx = Math.min(fontPx + 1, 12);
   const fitsInside = [...site.name].length * 0.6 * fontPx <= 1.35 * radius;
   const captions = [
     !fitsInside && ["caption", format.shorten(site.name, Math.round(radius / 2 + 4))],
@@ -35,14 +36,23 @@ export function drawSite(site, scene, { point, radius, bearings, attributes }) {
       ...attributes,
     },
     h("title", {}, describeSite(site, scene, held)),
-    h("circle", { class: "halo", r: radius + 3 }),
+    h("circle", { class: "halo", r: 1.1 * radius }),
     ring(site, scene, radius),
     h("circle", { class: "core", r: 0.7 * radius }),
     fitsInside && h("text", { class: "name", "font-size": fontPx }, site.name),
-    site.name === scene.hub && h("text", { class: "caption role", y: -radius - 11 }, "hub"),
+    site.name === scene.hub &&
+      h(
+        "text",
+        { class: "caption role", y: -radius - captionPx, "font-size": captionPx - 1 },
+        "hub",
+      ),
     users(site, scene, radius, captions.length ? [...bearings, TURN / 4] : bearings),
     captions.map(([kind, text], line) =>
-      h("text", { class: kind, y: radius + 12 + 14 * line, "font-size": Math.min(fontPx + 1, 12) }, text),
+      h(
+        "text",
+        { class: kind, y: radius + 3 + captionPx * (0.7 + 1.2 * line), "font-size": captionPx },
+        text,
+      ),
     ),
   );
 }
@@ -57,22 +67,16 @@ export function drawOrigin(name, point, radius) {
   );
 }
 
-/** While a video is chosen, only it has a colour. */
-function colour(video, scene) {
-  if (scene.chosen) return video === scene.chosen ? "chosen" : "other";
-  return video?.colour ?? "other";
-}
-
 function ring(site, scene, radius) {
   const ready = site.holdings.filter((holding) => holding.units);
   const readyBytes = sum(ready.map((holding) => holding.bytes));
   // An unlimited cache has no empty part to show.
   const whole = Math.max(site.capacity_bytes ?? 0, site.used_bytes, readyBytes, 1);
   const named = ready.filter(({ video }) => video.colour !== "other" || video === scene.chosen);
-  named.sort((a, b) => (a.video.url < b.video.url ? -1 : 1));
-  const slices = named.map(({ video, bytes }) => [video.url, colour(video, scene), bytes]);
+  named.sort((a, b) => a.video.url.localeCompare(b.video.url, "en", { numeric: true }));
+  const slices = named.map(({ video, bytes }) => [video.url, video.paint, bytes]);
   const rest = Math.max(site.used_bytes, readyBytes) - sum(named.map(({ bytes }) => bytes));
-  slices.push(["", "other", rest]);
+  slices.push(["", scene.chosen ? "other pale" : "other", rest]);
   const circle = { r: 0.86 * radius, "stroke-width": 0.28 * radius, pathLength: 100 };
   let start = 0;
   const arcs = slices.map(([key, kind, bytes]) => {
@@ -95,21 +99,22 @@ function users(site, scene, radius, bearings) {
   const orbit = radius + 4 + 1.3 * dot;
   const step = (2.6 * dot) / orbit;
   const { middle, width } = widestOpening(bearings);
-  const room = Math.max(Math.floor((Math.min(width, TURN / 2) - 0.5) / step), 2);
+  const room = Math.max(Math.floor((Math.min(width, TURN / 2) - 0.5) / step), 4);
   if (site.users.length > room) {
     const watching = site.users.some(({ video }) => video && video === scene.chosen);
-    const { x, y } = towards({ x: 0, y: 0 }, middle, radius + 14);
+    const size = 2 * dot + 1;
+    const { x, y } = towards({ x: 0, y: 0 }, middle, 1.1 * radius + size);
     return h(
       "g",
       { class: classes("crowd", watching && "chosen"), transform: `translate(${x} ${y})` },
-      h("circle", { r: 10 }),
-      h("text", {}, site.users.length),
+      h("circle", { r: size }),
+      h("text", { "font-size": size + 1 }, site.users.length),
     );
   }
   const dots = site.users.map((user, index) => {
     const angle = middle + step * (index - (site.users.length - 1) / 2);
     const { x, y } = towards({ x: 0, y: 0 }, angle, orbit);
-    const kind = user.watching ? colour(user.video, scene) : "idle";
+    const kind = user.watching ? (user.video?.paint ?? "other") : "idle";
     return h(
       "circle",
       { key: user.address, class: `user ${kind}`, cx: x, cy: y, r: dot },

@@ -87,7 +87,16 @@ tests:
       - {series: 'hubcache_link_load_bytes_per_second{from="r2", to="r0"}', values: 85x10}
       - {series: 'hubcache_link_capacity_bytes_per_second{from="r2", to="r0"}', values: 100x10}
       - {series: 'hubcache_link_load_bytes_per_second{from="r0", to="unrated"}', values: 999x10}
+      - {series: 'hubcache_backhaul_load_bytes_per_second{site="r0"}', values: 95x10}
+      - {series: 'hubcache_backhaul_capacity_bytes_per_second{site="r0"}', values: 100x10}
+      - {series: 'hubcache_backhaul_load_bytes_per_second{site="r3"}', values: 95x10}
+      - {series: 'hubcache_backhaul_capacity_bytes_per_second{site="r3"}', values: 200x10}
     alert_rule_test:
+      - eval_time: 6m
+        alertname: HubcacheBackhaulSaturated
+        exp_alerts:
+          - exp_labels: {severity: warning, site: r0}
+            exp_annotations: {summary: The backhaul of r0 is over 90% full.}
       - eval_time: 2m
         alertname: HubcacheLinkDown
         exp_alerts:

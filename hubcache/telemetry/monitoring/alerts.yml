@@ -62,6 +62,15 @@ groups:
         annotations:
           summary: The link from {{ $labels.from }} to {{ $labels.to }} is over 90% full.
 
+      - alert: HubcacheBackhaulSaturated
+        expr: |
+          avg_over_time(hubcache_backhaul_load_bytes_per_second[2m])
+          / hubcache_backhaul_capacity_bytes_per_second > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The backhaul of {{ $labels.site }} is over 90% full.
+
       - alert: HubcacheSwitchDisconnected
         expr: hubcache_switch_connected == 0
         for: 1m

@@ -1,0 +1,17 @@
+from typing import Annotated, Literal
+
+import typer
+
+from hubcache.cli._output import JsonFlag
+
+
+def command(
+    file_format: Annotated[
+        Literal["cluster", "scenario"], typer.Argument(metavar="cluster|scenario")
+    ],
+    as_json: JsonFlag = False,
+) -> None:
+    """Print the JSON Schema of cluster files or of scenario files."""
+    from hubcache.cli._schemas import schema_text
+
+    print(schema_text(file_format), end="")  # JSON already, with or without --json

@@ -1,0 +1,131 @@
+"""What each command and each package may import, and what a wheel holds."""
+
+import ast
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PACKAGE = ROOT / "hubcache"
+
+HEAVY = {
+    *("aiohttp", "highspy", "m3u8", "matplotlib", "mininet", "networkx", "numpy", "os_ken"),
+    *("prometheus_client", "pydantic", "scipy", "topohub", "uvloop", "yaml"),
+}
+# The packages that each one may import, besides the private modules at the top.
+BELOW = {
+    "topologies": set(),
+    "telemetry": set(),
+    "placement": {"topologies"},
+    "edge": {"topologies", "telemetry"},
+    "controller": {"topologies", "telemetry", "placement"},
+    "evaluation": {"topologies", "telemetry", "placement", "controller"},
+    "emulation": {"topologies", "telemetry", "placement", "controller", "edge"},
+}
+BELOW["cli"] = set(BELOW)
+
+# Runs the command without Mininet and os-ken, and then names the modules that it loaded.
+LAUNCHER = """
+import atexit, json, sys
+sys.modules.update(mininet=None, os_ken=None)
+loaded = lambda: [name for name, module in sys.modules.items() if module]
+atexit.register(lambda: print(json.dumps(loaded()), file=sys.stderr))
+from hubcache.cli._main import main
+main()
+"""
+# Gives up root but keeps the right to read, since Python may live in root's home.
+UNPRIVILEGED = [
+    *("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"),
+    *("--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"),
+]
+
+
+def launch(*arguments):
+    """The command's output, and the modules that it loaded."""
+    user = UNPRIVILEGED if sys.platform == "linux" and os.geteuid() == 0 else []
+    argv = [*user, sys.executable, "-c", LAUNCHER, *map(str, arguments)]
+    done = subprocess.run(argv, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout, set(json.loads(done.stderr.splitlines()[-1]))
+
+
+def test_help_imports_no_heavy_library():
+    output, modules = launch("--help")
+    assert "solve" in output
+    assert modules & HEAVY == set()
+
+
+@pytest.mark.parametrize(
+    ("command", "key"),
+    [
+        ("solve CLUSTER", "placement"),
+        ("plan redundancy --sites 6 --cache 50 --files 500 --zipf 0.8 --cost-ratio 4", "cost"),
+        ("plan hierarchy --budget 900", "capacity"),
+        ("replay CLUSTER TRACE --strategy lru", "runs"),
+    ],
+)
+def test_offline_commands_need_neither_root_nor_mininet_nor_os_ken(tmp_path, command, key):
+    files = {"CLUSTER": PACKAGE / "cli" / "starter" / "cluster.yaml", "TRACE": tmp_path / "t.csv"}
+    files["TRACE"].write_text("time,site,video,size\n0,r1,a,500000\n1,r3,a,500000\n")
+    output, modules = launch(*(files.get(word, word) for word in command.split()), "--json")
+    assert json.loads(output)[key]
+    assert "hubcache.emulation" not in modules
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """Pairs of a source file and a dotted name that it imports, inside a function or not."""
+    found = set()
+    for path in PACKAGE.rglob("*.py"):
+        source = path.relative_to(PACKAGE)
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                found |= {(source, alias.name) for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{source} has a relative import"
+                found |= {(source, f"{node.module}.{alias.name}") for alias in node.names}
+    return found
+
+
+def test_imports_point_one_way(imports):
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(BELOW)
+    wrong = []
+    for source, name in imports:
+        own, (top, _, rest) = source.parts[0], name.partition(".")
+        other = rest.partition(".")[0]
+        allowed = {"cli"} if own == "__main__.py" else {own, *BELOW.get(own, ())}
+        if top == "hubcache" and other in BELOW and other not in allowed:
+            wrong.append(f"{source} imports {name}")
+    assert wrong == []
+
+
+def test_libraries_stay_in_their_packages(imports):
+    def users(library):
+        return {source for source, name in imports if name.partition(".")[0] == library}
+
+    assert {source.parts[0] for source in users("mininet")} == {"emulation"}
+    assert users("os_ken") == {Path("controller/_app.py"), Path("controller/_codec.py")}
+    for library in ("numpy", "networkx"):
+        assert {source.parts[0] for source in users(library)}.isdisjoint({"edge", "telemetry"})
+
+
+def test_a_wheel_holds_every_file_of_the_package(tmp_path):
+    build = [
+        sys.executable,
+        "-m",
+        "hatchling",
+        "build",
+        "--target=wheel",
+        f"--directory={tmp_path}",
+    ]
+    subprocess.run(build, cwd=ROOT, capture_output=True, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    files = (p for p in PACKAGE.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
+    assert shipped == {path.relative_to(ROOT).as_posix() for path in files}
+    assert "hubcache/telemetry/map/index.html" in shipped

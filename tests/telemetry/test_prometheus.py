@@ -1,0 +1,131 @@
+"""What is exported, against promtool, the manual, the alert rules and the dashboard."""
+
+import itertools
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from urllib.request import urlopen
+
+import pytest
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+from hubcache.telemetry._monitoring import MONITORING
+from hubcache.topologies import save_cluster
+from tests.controller.fakes import diamond
+from tests.controller.test_process import controller
+from tests.telemetry.browser import program
+from tests.telemetry.dashboard import DASHBOARD, PANELS, TARGETS
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text(encoding="utf-8")
+GROUPS = yaml.safe_load((MONITORING / "alerts.yml").read_text())["groups"]
+ALERTS = {rule["alert"]: rule for group in GROUPS for rule in group["rules"]}
+
+
+def promtool(*arguments, text=None):
+    argv = [program("promtool"), *arguments]
+    done = subprocess.run(argv, input=text, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def scrape(address):
+    with urlopen(f"http://{address}/metrics") as reply:
+        return reply.read().decode()
+
+
+@pytest.fixture(scope="module")
+def scrapes(tmp_path_factory):
+    """The text from a real controller and from a real edge."""
+    home = tmp_path_factory.mktemp("scrapes")
+    with controller(home / "hub.yaml") as hub:
+        site = {"name": "r0", "edge": {"metrics": "127.0.0.1:0", "directory": "cache"}}
+        lone = diamond(sites=[site], links=[], controller={"api": hub.addresses["api"]})
+        save_cluster(lone, home / "edge.yaml")
+        command = [sys.executable, "-m", "hubcache", "edge", home / "edge.yaml", "--site=r0"]
+        flags = ["--listen=127.0.0.1:0", "--json"]
+        with subprocess.Popen([*command, *flags], stdout=subprocess.PIPE) as edge:
+            try:
+                edge_address = json.loads(edge.stdout.readline())["metrics"]
+                return {"controller": scrape(hub.addresses["api"]), "edge": scrape(edge_address)}
+            finally:
+                edge.kill()
+
+
+@pytest.fixture(scope="module")
+def exported(scrapes):
+    """Each metric's type and labels, by its name."""
+    found = {}
+    for family in itertools.chain(*map(text_string_to_metric_families, scrapes.values())):
+        name = family.name + ("_total" if family.type == "counter" else "")
+        labels = {label for sample in family.samples for label in sample.labels} - {"le"}
+        found[name] = (family.type, labels)
+    return found
+
+
+@pytest.mark.parametrize("role", ["controller", "edge"])
+def test_promtool_finds_no_fault_in_the_metrics(scrapes, role):
+    promtool("check", "metrics", text=scrapes[role])
+
+
+def test_the_manual_lists_exactly_what_is_exported(exported):
+    rows = re.findall(r"^\| `(hubcache_\w+)` \| (\w+) \|([^|]*)\|", MANUAL, re.MULTILINE)
+    listed = {name: (kind, set(re.findall(r"`(\w+)`", labels))) for name, kind, labels in rows}
+    assert listed.keys() == exported.keys()
+    for name, (kind, labels) in exported.items():
+        # A gauge with no known value has no series, and so shows no labels.
+        unknown = name == "hubcache_backhaul_capacity_bytes_per_second"
+        assert listed[name] == (kind, {"site"} if unknown else labels), name
+
+
+def test_no_label_clashes_with_those_of_the_targets(exported):
+    for name, (_, labels) in exported.items():
+        of_edges = {"site"} if name.startswith("hubcache_edge_") else set()
+        assert labels.isdisjoint({"job", "instance", "cluster", "role", *of_edges}), name
+
+
+def test_alerts_and_panels_ask_only_for_what_is_exported(exported):
+    queries = " ".join(entry["expr"] for entry in [*ALERTS.values(), *TARGETS])
+    used = {name.removesuffix("_bucket") for name in re.findall(r"hubcache_\w+", queries)}
+    assert used - set(exported) == set()
+
+
+def test_the_alert_rules_pass_their_unit_tests():
+    promtool("test", "rules", MONITORING / "alerts.test.yml")
+
+
+def test_every_alert_is_seen_to_fire_and_is_in_the_manual():
+    tests = yaml.safe_load((MONITORING / "alerts.test.yml").read_text())["tests"]
+    cases = [case for test in tests for case in test["alert_rule_test"]]
+    assert {case["alertname"] for case in cases if "exp_alerts" in case} == set(ALERTS)
+    listed = dict(re.findall(r"^\| `(Hubcache\w+)` \| (\w+) \|", MANUAL, re.MULTILINE))
+    assert listed == {name: rule["labels"]["severity"] for name, rule in ALERTS.items()}
+
+
+def test_the_scrape_config_is_valid_with_and_without_its_commented_parts(tmp_path):
+    promtool("check", "config", MONITORING / "prometheus.yml")
+    path = shutil.copytree(MONITORING, tmp_path / "copy") / "prometheus.yml"
+    path.write_text(re.sub(r"# (?=authorization|- job_name|  )", "", path.read_text()))
+    for name in ("token", "north.token"):
+        path.with_name(name).write_text("secret")
+    promtool("check", "config", path)
+    for job in (jobs := yaml.safe_load(path.read_text())["scrape_configs"]):
+        assert job["authorization"] == job["http_sd_configs"][0]["authorization"]
+    assert len(jobs) == 2
+
+
+def test_panels_tile_the_grid_and_follow_both_variables():
+    boxes = [panel["gridPos"] for panel in DASHBOARD["panels"]]
+    cells = [
+        (box["y"] + down, box["x"] + across)
+        for box in boxes
+        for down, across in itertools.product(range(box["h"]), range(box["w"]))
+    ]
+    assert sorted(cells) == list(itertools.product(range(len(cells) // 24), range(24)))
+    assert [v["name"] for v in DASHBOARD["templating"]["list"]] == ["datasource", "cluster"]
+    assert {panel["datasource"]["uid"] for panel in PANELS} == {"${datasource}"}
+    for target in TARGETS:
+        selectors = re.findall(r"\b(?:hubcache_\w+|up)\b(\{.*?\})?", target["expr"])
+        assert all('cluster="$cluster"' in selector for selector in selectors), target
