@@ -57,7 +57,7 @@ class Fabric:
         self._probes = Probes()
         self._stale = set(wiring)
         self._waiting: list[tuple[dict[str, int], Callable[[], None]]] = []
-        self._ticked_at = self._polled_at = now
+        self._ticked_at = now
         self._audit_s = min(_AUDIT_INTERVAL_S, self._settings.user_timeout_s / 3)
         self._audit_at = {
             name: now + self._audit_s * (1 + index / len(wiring))
@@ -117,22 +117,21 @@ class Fabric:
                 switch.read_everything(partial(self._recall, switch))
 
     def tick(self, now: float) -> None:
-        """Call every `probe_interval_s`."""
-        stalled = now - self._ticked_at > self._settings.link_timeout_s / 2
-        self._ticked_at = now
-        for way in self.links.states:
-            if stalled or not self._is_probed(way):
-                self.links.expect_probes(now, way)
-        poll = now - self._polled_at >= self._settings.link_timeout_s / 4
-        if poll:
-            self._polled_at = now
-        for name, switch in self.switches.items():
+        """Call several times in each `probe_interval_s`. The switches take turns, because probes
+        that all came back at once would measure the controller's own queue."""
+        before, self._ticked_at = self._ticked_at, now
+        for index, (name, switch) in enumerate(self.switches.items()):
+            phase = (index + 0.5) / len(self.switches)
+            if not _turn_has_come(before, now, self._settings.probe_interval_s, phase):
+                continue
+            for sender in switch.wiring.link_ports:
+                if (way := (sender, name)) in self.links.states and not self._is_probed(way):
+                    self.links.expect_probes(now, way)
             if switch.channel is None:
                 continue
             if ports := list(switch.wiring.link_ports.values()):
                 switch.send(of.SendFrame(self._probes.write(switch.wiring.dpid, now), ports))
-            if poll:
-                switch.poll_ports(now)
+            switch.poll_ports(now, self._settings.link_timeout_s / 4)
             if now >= self._audit_at[name] and switch.programmed:
                 self._audit_at[name] = now + self._audit_s
                 switch.count_rules()
@@ -159,12 +158,15 @@ class Fabric:
         if live != self.layout.live_edges or gateways != self.layout.gateways:
             self._set_layout(replace(self.layout, live_edges=live, gateways=gateways))
 
-    def flush(self) -> None:
+    def flush(self) -> int:
+        """Send each switch what has changed, and count it."""
+        sent = 0
         for name, switch in self.switches.items():
             if name in self._stale and switch.programmed:
                 self._stale.remove(name)
                 switch.reconciler.declare("base", base_entries(self.layout, name, switch.abilities))
-            switch.flush()
+            sent += switch.flush()
+        return sent
 
     def when_confirmed(self, callback: Callable[[], None]) -> None:
         """Call back once every connected switch has confirmed all that has been flushed."""
@@ -230,3 +232,7 @@ class Fabric:
         if (way := (sender.wiring.name, site)) in self.links.states:
             delay_s = now - probe[1] - sender.control_delay_s - switch.control_delay_s
             self.links.probe_arrived(now, way, delay_s * 1000)
+
+
+def _turn_has_come(before: float, now: float, interval_s: float, phase: float) -> bool:
+    return (now / interval_s - phase) // 1 > (before / interval_s - phase) // 1

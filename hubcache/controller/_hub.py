@@ -30,7 +30,7 @@ _SWITCH_GRACE_S = 12.0  # Open vSwitch backs off for up to 8 s between attempts 
 
 
 class Hub:
-    """Feed it events, call `tick` every `probe_interval_s`, and call `advance` after either."""
+    """Feed it events, call `tick` often, and call `advance` after either."""
 
     def __init__(self, now: float, cluster: Cluster, metrics: ControllerMetrics) -> None:
         settings = cluster.controller
@@ -134,12 +134,12 @@ class Hub:
         draining = replicas.advance(now)
         changed, replicas.changed = replicas.changed, set()
         self.steering.update(now, changed)
-        self.fabric.flush()
+        sent = self.fabric.flush()
         if draining:
             self.fabric.when_confirmed(partial(replicas.drained, draining))
-        if self._ready_since:
+        if self._ready_since and sent:
             self.fabric.when_confirmed(partial(self._time_steering, self._ready_since))
-            self._ready_since = []
+        self._ready_since = []
         self.edges.flush()
 
     def next_step(self, now: float) -> Callable[[], Outcome] | None:

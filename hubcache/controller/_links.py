@@ -15,10 +15,31 @@ DELAY_SAMPLES = 20
 _WINDOW = 50
 _NOISE_SHARE = 0.15
 _NOISE_MS = 2.0
+_JITTER_MARGIN = 2.0
 _BUSY_SHARE = 0.8
 _LOAD_SMOOTHING_S = 1.0
 _PROBES_TO_RECOVER = 5
+_QUIET_READINGS = 3
 _LAST_RESORT_MS = 1e6
+
+
+@dataclass
+class Load:
+    """What a port receives, from successive readings of its counter."""
+
+    mbps: float = 0.0
+    """Smoothed."""
+    latest_mbps: float = 0.0
+    read_at: float | None = None
+    _bytes: int = 0
+
+    def read(self, now: float, received_bytes: int) -> None:
+        if self.read_at is not None and now > self.read_at:
+            elapsed_s = now - self.read_at
+            self.latest_mbps = max(received_bytes - self._bytes, 0) * 8e-6 / elapsed_s
+            step = 1 - math.exp(-elapsed_s / _LOAD_SMOOTHING_S)
+            self.mbps += (self.latest_mbps - self.mbps) * step
+        self.read_at, self._bytes = now, received_bytes
 
 
 @dataclass
@@ -31,11 +52,10 @@ class LinkState:
     heard_at: float
     up: bool = True
     reported_rate_mbps: float | None = None
-    load_mbps: float = 0.0
-    busy: bool = False
+    load: Load = field(default_factory=Load)
     probes_in_a_row: int = 0
+    quiet_readings: int = 0
     samples_ms: deque[float] = field(default_factory=lambda: deque(maxlen=_WINDOW))
-    last_count: tuple[float, int] | None = None
 
     @property
     def capacity_mbps(self) -> float | None:
@@ -77,37 +97,36 @@ class Links:
 
     def expect_probes(self, now: float, way: Way) -> None:
         """Silence counts from now, because no probe could have been sent or seen before."""
-        self.states[way].heard_at = now
+        self.states[way].heard_at, self.states[way].quiet_readings = now, 0
 
     def probe_arrived(self, now: float, way: Way, delay_ms: float) -> None:
         state = self.states[way]
         if now - state.heard_at > self._cluster.controller.link_timeout_s:
             state.probes_in_a_row = 0
-        state.heard_at = now
+        state.heard_at, state.quiet_readings = now, 0
         state.probes_in_a_row += 1
         if not state.up and state.probes_in_a_row >= _PROBES_TO_RECOVER:
             _log.info("the link from %s to %s is up", *way)
             state.up = self.changed = True
         # Queueing behind our own traffic is left out: routing on it would chase its own tail.
-        if not state.busy:
+        if state.load.latest_mbps <= _BUSY_SHARE * (state.capacity_mbps or math.inf):
             state.samples_ms.append(max(delay_ms, 0.0))
             if len(state.samples_ms) >= DELAY_SAMPLES:
-                self._revise(way, min(state.samples_ms), state.rate_mbps)
+                self._revise_delay(way)
 
     def counted(self, now: float, way: Way, received_bytes: int) -> None:
         """The receiving switch has given its port's counter, so it would have passed on probes."""
         state = self.states[way]
-        if state.last_count and now > state.last_count[0]:
-            then, before = state.last_count
-            mbps = max(received_bytes - before, 0) * 8e-6 / (now - then)
-            step = 1 - math.exp((then - now) / _LOAD_SMOOTHING_S)
-            state.load_mbps += (mbps - state.load_mbps) * step
-            state.busy = mbps > _BUSY_SHARE * (state.capacity_mbps or math.inf)
-            if received_bytes > before and state.up:
-                # A full queue drops probes too, but a link that delivers anything is alive.
-                state.heard_at = max(state.heard_at, then)
-        state.last_count = (now, received_bytes)
-        if now - state.heard_at > self._cluster.controller.link_timeout_s:
+        before = state.load.read_at
+        state.load.read(now, received_bytes)
+        if before is not None and state.load.latest_mbps and state.up:
+            # A full queue drops probes too, but a link that delivers anything is alive.
+            state.heard_at, state.quiet_readings = max(state.heard_at, before), 0
+        else:
+            state.quiet_readings += 1
+        # Time alone is no proof: the switch or the controller may have stood still.
+        overdue = now - state.heard_at > self._cluster.controller.link_timeout_s
+        if overdue and state.quiet_readings >= _QUIET_READINGS:
             self.fail(way, "it delivers nothing")
 
     def fail(self, way: Way, cause: str) -> None:
@@ -115,7 +134,7 @@ class Links:
         state.probes_in_a_row = 0
         if state.up:
             _log.warning("the link from %s to %s is down: %s", *way, cause)
-            state.up, state.load_mbps, self.changed = False, 0.0, True
+            state.up, state.load, self.changed = False, Load(), True
 
     def report_rate(self, way: Way, rate_mbps: float | None) -> None:
         """A capacity from the radio's management system, or None for the configured one."""
@@ -125,10 +144,20 @@ class Links:
             state.rate_mbps, self.changed = state.configured_rate_mbps, True
         self._revise(way, state.delay_ms, state.capacity_mbps)
 
-    def _revise(self, way: Way, delay_ms: float, rate_mbps: float | None) -> None:
+    def _revise_delay(self, way: Way) -> None:
+        """The least sample is the estimate, since a busy switch or controller only adds to one.
+        How far the typical sample lies above it shows how much it can be trusted."""
+        state = self.states[way]
+        ordered = sorted(state.samples_ms)
+        jitter_ms = ordered[len(ordered) // 2] - ordered[0]
+        self._revise(way, ordered[0], state.rate_mbps, _JITTER_MARGIN * jitter_ms)
+
+    def _revise(
+        self, way: Way, delay_ms: float, rate_mbps: float | None, doubt_ms: float = 0.0
+    ) -> None:
         before = self.weight_ms(way)
         after = self._cluster.weight_ms(delay_ms, rate_mbps)
-        if abs(after - before) > max(_NOISE_SHARE * before, _NOISE_MS):
+        if abs(after - before) > max(_NOISE_SHARE * before, _NOISE_MS) + doubt_ms:
             _log.info("the link from %s to %s weighs %.1f ms, was %.1f", *way, after, before)
             state = self.states[way]
             state.delay_ms, state.rate_mbps, self.changed = delay_ms, rate_mbps, True

@@ -19,6 +19,7 @@ from hubcache.topologies._wiring import wire
 
 _log = logging.getLogger(__name__)
 
+_MAX_TICKS_PER_PROBE = 10
 _LISTENER_SETTINGS = ("openflow", "tls", "api", "socket", "token_file")
 
 
@@ -110,9 +111,9 @@ class Service:
             raise InputError(f"{self._path}: controller.strategy: {error}") from None
 
     def _tick(self) -> None:
-        self._ticker = self._loop.call_later(
-            self.hub.cluster.controller.probe_interval_s, self._tick
-        )
+        turns = min(len(self.hub.names), _MAX_TICKS_PER_PROBE)
+        interval_s = self.hub.cluster.controller.probe_interval_s / turns
+        self._ticker = self._loop.call_later(interval_s, self._tick)
         self.hub.tick(time.monotonic())
         self.poke()
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from hubcache.controller import _switch_messages as of
 from hubcache.controller._compiler import PACKET_IN_METER, Abilities
+from hubcache.controller._links import Load
 from hubcache.controller._reconciler import Reconciler, is_unit_rule
 from hubcache.controller._rules import Group, Rule
 from hubcache.telemetry._controller_metrics import ControllerMetrics
@@ -33,22 +34,21 @@ class Switch:
         self.budget = rule_budget
         """Most unit rules. A full table lowers it until the switch reconnects."""
         self.flow_mods = 0
+        self.control_delay_s = 0.0
+        self.backhaul_load = Load()
         self._configured_budget = rule_budget
         self._flow_mods_metric = metrics.flow_mods.labels(wiring.name)
         self._errors_metric = metrics.openflow_errors.labels(wiring.name)
         self._groups: Sequence[Group] = ()
         self._readers: dict[int, Callable[[CountedRules], None]] = {}
         self._counted_at_serial: int | None = None
-        self._polled_at: float | None = None
-        self._round_trips_s: deque[float] = deque(maxlen=25)
+        self._polled_at = 0.0
+        self._polling = False
+        self._round_trips_s: deque[float] = deque(maxlen=300)
 
     @property
     def programmed(self) -> bool:
         return self.reconciler.installed is not None
-
-    @property
-    def control_delay_s(self) -> float:
-        return min(self._round_trips_s, default=0.0) / 2
 
     def send(self, *commands: of.Command) -> None:
         if self.channel:
@@ -61,7 +61,7 @@ class Switch:
         self.send(of.AddMeter(PACKET_IN_METER, PACKET_INS_PER_S))
 
     def disconnect(self) -> None:
-        self.channel, self._polled_at = None, None
+        self.channel, self._polling = None, False
         self._readers.clear()
         self.reconciler.lose_track()
 
@@ -88,20 +88,22 @@ class Switch:
             return False
         return counted.count != sum(isinstance(entry, Rule) for entry in installed.values())
 
-    def poll_ports(self, now: float) -> None:
-        if self._polled_at is None:
-            self._polled_at = now
+    def poll_ports(self, now: float, interval_s: float) -> None:
+        if not self._polling and now - self._polled_at >= interval_s:
+            self._polled_at, self._polling = now, True
             self.send(of.ReadPorts())
-        elif self.channel and now - self._polled_at > _UNRESPONSIVE_S:
+        elif self._polling and self.channel and now - self._polled_at > _UNRESPONSIVE_S:
             _log.warning("the switch of %s does not answer", self.wiring.name)
             self.channel.close()
 
-    def flush(self) -> None:
-        if commands := self.reconciler.flush():
-            changes = sum(not isinstance(command, of.Barrier) for command in commands)
-            self.flow_mods += changes
-            self._flow_mods_metric.inc(changes)
-            self.send(*commands)
+    def flush(self) -> int:
+        if not (commands := self.reconciler.flush()):
+            return 0
+        changes = sum(not isinstance(command, of.Barrier) for command in commands)
+        self.flow_mods += changes
+        self._flow_mods_metric.inc(changes)
+        self.send(*commands)
+        return changes
 
     def handle(self, now: float, event: of.Event) -> None:
         match event:
@@ -111,9 +113,12 @@ class Switch:
                 self._groups = groups
             case of.RulesRead(token, rules) if token in self._readers:
                 self._readers.pop(token)(rules)
-            case of.PortsRead() if self._polled_at is not None:
+            case of.PortsRead(received_bytes) if self._polling:
+                if router := self.wiring.router:
+                    self.backhaul_load.read(now, received_bytes.get(router.port, 0))
                 self._round_trips_s.append(now - self._polled_at)
-                self._polled_at = None
+                self.control_delay_s = min(self._round_trips_s) / 2
+                self._polling = False
             case of.Refused():
                 self._degrade(event)
 
@@ -127,7 +132,7 @@ class Switch:
         if isinstance(command, of.AddMeter):
             self.abilities = replace(self.abilities, meters=False)
         elif isinstance(command, of.ReadPorts):
-            self._polled_at = None
+            self._polling = False
         elif isinstance(command, of.Install):
             self.reconciler.note_refusal(command)
             if isinstance(command.entry, Group):

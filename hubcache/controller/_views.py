@@ -44,7 +44,8 @@ def status(hub: Hub) -> Json:
                 "up": state.up,
                 "delay_ms": state.delay_ms,
                 "rate_mbps": state.capacity_mbps,
-                "load_mbps": state.load_mbps,
+                "configured_rate_mbps": state.configured_rate_mbps,
+                "load_mbps": state.load.mbps,
                 "weight_ms": hub.fabric.links.weight_ms(way),
             }
             for way, state in hub.fabric.links.states.items()
@@ -71,6 +72,7 @@ def _sites(hub: Hub, replicas: Counter[int], users: Counter[str]) -> list[Json]:
     for number, site in enumerate(hub.cluster.sites):
         switch, edge = hub.fabric.switches[site.name], hub.edges.by_site[site.name]
         steering_rules = len(hub.steering.declared[number])
+        backhaul = hub.cluster.backhaul_of(site)
         rows.append(
             {
                 "name": site.name,
@@ -78,6 +80,8 @@ def _sites(hub: Hub, replicas: Counter[int], users: Counter[str]) -> list[Json]:
                 "zone": site.zone,
                 "position": site.position and site.position.model_dump(),
                 "backhaul": switch.wiring.router is not None,
+                "backhaul_rate_mbps": backhaul and backhaul.rate_mbps,
+                "backhaul_load_mbps": switch.wiring.router and switch.backhaul_load.mbps,
                 "switch_connected": switch.channel is not None,
                 "rules_confirmed": switch.reconciler.confirmed,
                 "rules": len(switch.reconciler.installed or ()),

@@ -47,6 +47,14 @@ def test_noise_moves_nothing(lab):
     assert lab.take_changes() == []
 
 
+def test_an_overloaded_machine_that_delays_every_probe_moves_nothing(lab):
+    noise, base = random.Random(1), dict(lab.delay_ms)
+    for _ in range(200):
+        lab.delay_ms = {way: delay + noise.uniform(6, 30) for way, delay in base.items()}
+        lab.run(0.1)
+    assert [k["delay_ms"] for k in lab.status()["links"]] == list(base.values())
+
+
 def test_a_lasting_rise_in_delay_moves_that_direction_only(lab):
     lab.delay_ms["r1", "r3"] = 40
     lab.run(6)
@@ -90,6 +98,17 @@ def test_a_pause_of_the_controller_fails_no_link_and_no_edge(lab):
     lab.hub.tick(lab.now)
     lab.run(1)
     assert lab.take_changes() == []
+
+
+def test_switches_that_stand_still_for_a_while_lose_no_link(lab):
+    lab.silent = set(lab.delay_ms)
+    for switch in lab.switches.values():
+        switch.paused = True
+    lab.run(2)
+    for switch in lab.switches.values():
+        switch.paused = False
+    lab.settle()  # the counters are read before the waiting probes have crossed
+    assert lab.status()["problems"] == []
 
 
 def test_a_switch_that_only_lost_its_control_connection_keeps_its_traffic(lab):
