@@ -153,7 +153,8 @@ class Blueprint:
                 f"ip link set {far.interface} address {wiring.router.mac}",
                 f"ip address add {wiring.router.address}/32 dev {far.interface}",
                 *(
-                    f"ip route add {to} via {plan.gateway} dev {far.interface} onlink"
+                    f"ip route add {to} via {plan.gateway} dev {far.interface} onlink "
+                    f"src {self.origin_address}"
                     for to in behind
                 ),
             ]

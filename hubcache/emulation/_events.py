@@ -22,8 +22,8 @@ class Outcome:
 
     event: Event
     began_s: float
-    ended_s: float
-    """When the cluster had recovered, or the wait for that was given up."""
+    felt_until_s: float
+    """One segment after the cluster had recovered, or the wait for that was given up."""
     recovery_s: float | None
 
 
@@ -153,7 +153,7 @@ class Script:
     def _happen(self, event: Event) -> Outcome:
         fault = _fault(self._bed, event)
         undone = math.isfinite(event.ends_s)
-        self._say(f"{event.at_s:g} s: {event.action} {event.target}")
+        self._say(f"{event.at_s:g} s: {event.action} {event.target}".rstrip())
         began_s = self._now_s()
         fault.cause()
         recovery_s = None
@@ -165,11 +165,12 @@ class Script:
         elif not fault.outage:
             until_s = event.ends_s if event.for_s is not None else began_s + _PATIENCE_S
             recovery_s = self._recovery_s(fault, began_s, until_s)
-        outcome = Outcome(event, began_s, self._now_s(), recovery_s)
+        # A viewer notices only at its next request.
+        felt_until_s = self._now_s() + self._bed.scenario.catalogue.segment_s
         if undone and not fault.outage:
             self._sleep_until(event.ends_s)
             fault.undo()
-        return outcome
+        return Outcome(event, began_s, felt_until_s, recovery_s)
 
     def _recovery_s(self, fault: _Fault, since_s: float, until_s: float) -> float | None:
         """The time until the controller knows of the fault and the switches hold its new rules."""

@@ -20,7 +20,7 @@ _HOST_SETTINGS = (
     "net.ipv4.conf.all.rp_filter=0",
     "net.ipv4.conf.default.rp_filter=0",
     "net.ipv4.conf.all.arp_announce=2",
-    # A host announces itself when its link comes up, as a terminal does when it attaches.
+    # Lets a host announce itself after a handover, as a terminal does.
     "net.ipv4.conf.all.arp_notify=1",
 )
 _VSCTL = ["ovs-vsctl", "--timeout=120"]
@@ -37,6 +37,11 @@ class _MadeLink(Link):  # type: ignore[misc]
 class _MadeIntf(Intf):  # type: ignore[misc]
     def config(self, **params: Any) -> dict[str, Any]:
         return {}
+
+    def updateIP(self) -> str | None:
+        """The prompt puts this in place of a host's name. The origin's is not on its link."""
+        address: str | None = self.ip
+        return address
 
 
 class _Controller(RemoteController):  # type: ignore[misc]
@@ -101,17 +106,20 @@ class Network:
         """Unplug a host, and plug it into another port."""
         link = self._plugs[name]
         old = link.intf2
-        batch("ip", [f"link set dev {old} down", f"link set dev {old} name {port.interface}"])
+        batch("ip", [f"link set dev {old} down"])
         run([*_VSCTL, "--if-exists", "del-port", old.name])
+        batch("ip", [f"link set dev {old} name {port.interface} up"])
         old.node.delIntf(old)
         link.intf2 = _MadeIntf(port.interface, self.mininet[port.node], port.number, link)
         self._attach(port)
+        # Setting its MAC anew makes the host send a gratuitous ARP, now that the switch listens.
+        announce = ["ip", "link", "set", HOST_INTERFACE, "address", link.intf1.updateMAC()]
+        run([*self.entry(name), *announce])
 
     def _attach(self, port: Port) -> None:
         add = ["add-port", port.node, port.interface]
         number = ["set", "Interface", port.interface, f"ofport_request={port.number}"]
         run([*_VSCTL, *add, "--", *number])
-        batch("ip", [f"link set dev {port.interface} up"])
 
     def _pid(self, node: str) -> int:
         return int(self.mininet[node].pid)

@@ -39,11 +39,12 @@ def playback_figures(fetches: Sequence[Fetch], planned_segments: int) -> dict[st
 
 
 def event_figures(outcome: Outcome, fetches: Sequence[Fetch]) -> dict[str, Any]:
-    """What viewers felt is taken from the fetches under way between an event and its recovery."""
+    """What viewers felt is taken from the fetches under way from an event to its recovery."""
     felt = [
         fetch
         for fetch in fetches
-        if fetch.at_s <= outcome.ended_s and fetch.at_s + fetch.fetch_ms / 1000 >= outcome.began_s
+        if fetch.at_s <= outcome.felt_until_s
+        and fetch.at_s + fetch.fetch_ms / 1000 >= outcome.began_s
     ]
     return {
         **outcome.event.model_dump(mode="json", exclude_none=True),

@@ -89,11 +89,11 @@ class Testbed:
         layout = self.blueprint.layout(self.cluster)
         self.platform: dict[str, str] = self.sandbox.call("build", layout)
         self.start_origin()
-        timeout_s = 60 + 3 * len(self.wiring)
-        # Switches and edges that found no controller would wait a while before trying again.
-        self.wait_until(self.status, "the controller to listen", timeout_s)
         for site in self.wiring:
             self.start_edge(site)
+        timeout_s = 60 + 3 * len(self.wiring)
+        # A switch that found no controller would wait a second before trying again.
+        self.wait_until(self.status, "the controller to listen", timeout_s)
         self.sandbox.call("network.start_switches", list(layout.switches))
         self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)

@@ -1,5 +1,5 @@
 version: 1
-description: Links, an edge, a switch and the controller fail in turn while eight viewers watch.
+description: Links, an edge, a switch and the controller fail in turn while twelve viewers watch.
 seed: 1
 
 #          r0 (hub) ---- backhaul ---- origin
@@ -26,7 +26,7 @@ cluster:
 
 catalogue: {videos: 12, segments: 8, segment_s: 1, bitrate_kbps: 400}
 
-players: {count: 8, views: 5, ramp_s: 6, buffer_s: 4}
+players: {count: 12, views: 5, ramp_s: 6, buffer_s: 4}
 
 strategies: [crcbp]
 

@@ -1,0 +1,75 @@
+"""The demo, as a user runs it."""
+
+import csv
+import json
+
+import pytest
+
+from hubcache.cli._emulation_tables import print_results
+from hubcache.emulation._media import encode
+from hubcache.emulation._scenario import load_scenario
+from hubcache.emulation._schedule import segment_requests
+
+
+@pytest.fixture(scope="module")
+def output(tmp_path_factory):
+    return tmp_path_factory.mktemp("demo")
+
+
+@pytest.fixture(scope="module")
+def result(cli, output):
+    return cli.json("demo", "--strategy", "none", "--strategy", "crcbp", "--output", output)
+
+
+def fetched(output, strategy):
+    with (output / strategy / "fetches.csv").open() as rows:
+        return sorted(
+            (r["user"], r["path"]) for r in csv.DictReader(rows) if r["kind"] == "segment"
+        )
+
+
+def test_every_segment_arrives_intact(result):
+    for run in result["runs"].values():
+        assert run["segments"] == len(segment_requests(load_scenario("demo")))
+        assert (run["failed"], run["corrupt"]) == (0, 0), run["errors"]
+
+
+def test_crcbp_cuts_the_mean_fetch_time_by_two_fifths(result):
+    none, crcbp = result["runs"]["none"], result["runs"]["crcbp"]
+    assert crcbp["mean_fetch_ms"] <= 0.6 * none["mean_fetch_ms"], (none["cpu"], crcbp["cpu"])
+
+
+def test_both_strategies_get_the_scheduled_requests(result, output):
+    scheduled = segment_requests(load_scenario("demo"))
+    expected = sorted((r.user, f"/{r.video}/seg-{r.segment + 1}.m4s") for r in scheduled)
+    assert fetched(output, "none") == fetched(output, "crcbp") == expected
+
+
+def test_the_switches_count_what_crossed_the_links(result):
+    none, crcbp = result["runs"]["none"], result["runs"]["crcbp"]
+    scenario = load_scenario("demo")
+    videos = encode(scenario.catalogue)
+    watched = {request.video for request in segment_requests(scenario)}
+    each_once = sum(sum(videos[name].sizes.values()) for name in watched)
+    # Viewers who miss at the same moment share one fetch, and packets have headers.
+    assert 0.8 < none["backhaul_bytes"] / none["delivered_bytes"] < 1.2
+    assert each_once < crcbp["backhaul_bytes"] < 0.5 * none["backhaul_bytes"]
+    assert none["radio_bytes"] > none["backhaul_bytes"]
+    assert none["steered_packets"] == 0 < crcbp["steered_packets"]
+    assert none["sources"] == {"origin": none["segments"]}
+
+
+def test_the_output_directory_holds_the_results_and_the_logs(result, output):
+    assert json.loads((output / "results.json").read_text()) == result
+    assert {"cluster.yaml", "controller.log", "r3_edge.log"} <= {
+        path.name for path in (output / "crcbp").iterdir()
+    }
+
+
+def test_the_tables_show_the_comparison_the_placement_and_rules(result, capsys):
+    print_results(result)
+    text = capsys.readouterr().out
+    crcbp = result["runs"]["crcbp"]
+    assert f"{crcbp['mean_fetch_ms']:.0f} ms" in text
+    assert " ".join(crcbp["placement"]["v0"]) in text.partition("Placement under crcbp")[2]
+    assert "eth_dst=" in text.partition("steering rules under crcbp")[2]
