@@ -31,7 +31,9 @@ ShellFlag = Annotated[
 ]
 OutputFlag = Annotated[
     Path | None,
-    typer.Option("--output", metavar="DIR", help="Save the results, every fetch and the logs."),
+    typer.Option(
+        "--output", metavar="DIR", help="Save the results, a report, every fetch and the logs."
+    ),
 ]
 PortFlag = Annotated[
     int | None,
@@ -77,8 +79,7 @@ def emulate(
     if watch or shell:
         _keep_running(scenario, chosen[0], watch, shell, output, port, as_json)
         return
-    result = {"scenario": name, "runs": {}}
-    _compare(scenario, chosen, result, output, port)
+    result = _compare(name, scenario, chosen, output, port)
     if as_json:
         print_json(result)
     else:
@@ -88,14 +89,11 @@ def emulate(
 
 
 def _compare(
-    scenario: "Scenario",
-    strategies: list[str],
-    result: dict[str, Any],
-    output: Path | None,
-    port: int | None,
-) -> None:
+    name: str, scenario: "Scenario", strategies: list[str], output: Path | None, port: int | None
+) -> dict[str, Any]:
     from hubcache.emulation._run import measure, running
 
+    result: dict[str, Any] = {"scenario": name, "runs": {}}
     if scenario.description:
         note(scenario.description)
     for strategy in strategies:
@@ -111,8 +109,16 @@ def _compare(
             )
         # Saved after each run, so that an interrupted comparison keeps what it has.
         if output:
-            text = json.dumps({"version": RESULT_VERSION, **result}, indent=1)
-            (output / "results.json").write_text(text + "\n")
+            _save(result, output)
+    return result
+
+
+def _save(result: dict[str, Any], output: Path) -> None:
+    from hubcache.evaluation._report import write_emulation_report
+
+    text = json.dumps({"version": RESULT_VERSION, **result}, indent=1)
+    (output / "results.json").write_text(text + "\n")
+    write_emulation_report(output / "report.html", result)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from hubcache.emulation._layout import MACHINE
 from hubcache.emulation._relay import listen_on_loopback
 from hubcache.emulation._scenario import Scenario
 from hubcache.emulation._testbed import Testbed
+from hubcache.telemetry._monitoring import prometheus_config
 
 API_PORT = 8470
 PROMETHEUS_PORT = 9090
@@ -43,11 +44,7 @@ def start_prometheus(bed: Testbed, port: int) -> str:
     """Scrape the testbed from the machine's loopback until it ends. Gives Prometheus's URL."""
     home = bed.directory / "prometheus"
     home.mkdir()
-    discovery = {"url": f"{bed.api_url}/v1/targets", "refresh_interval": "5s"}
-    config = {
-        "global": {"scrape_interval": "2s", "evaluation_interval": "2s"},
-        "scrape_configs": [{"job_name": "hubcache", "http_sd_configs": [discovery]}],
-    }
+    config = prometheus_config(bed.api_url, interval_s=2)
     (home / "prometheus.yml").write_text(yaml.safe_dump(config))
     options = {
         "config.file": home / "prometheus.yml",

@@ -61,6 +61,7 @@ def test_the_switches_count_what_crossed_the_links(result):
 
 def test_the_output_directory_holds_the_results_and_the_logs(result, output):
     assert json.loads((output / "results.json").read_text()) == result
+    assert "crcbp" in (output / "report.html").read_text()
     assert {"cluster.yaml", "controller.log", "r3_edge.log"} <= {
         path.name for path in (output / "crcbp").iterdir()
     }
