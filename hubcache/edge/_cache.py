@@ -20,6 +20,7 @@ from hubcache.topologies._settings import Origin
 
 STALE_AFTER_S = 3.0
 """How long a request that has a stale copy to fall back on waits for upstream."""
+MAX_URLS_IN_FLIGHT = 4_096
 
 _MAX_ROUNDS = 8
 _SHARED_ROUNDS = 2
@@ -198,6 +199,8 @@ class Cache:
             raise Declined("absent")
         if ask.peer and ask.patient and self._parts.serving_viewers(Hop.ORIGIN):
             raise Declined("busy")
+        if len(self._parts.flights) >= MAX_URLS_IN_FLIGHT:
+            raise Refusal(503, "too many fetches are under way", b"Retry-After: 1\r\n")
         stale = held.stored if held and ask.method == "GET" else None
         return Flight(self._parts, ask, first, self._range_to_fetch(ask), stale)
 

@@ -59,6 +59,7 @@ class Location(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Video:
+    name: str
     digest: bytes
     refresh_s: float | None = None
     entries: int = 1
@@ -122,8 +123,8 @@ class Catalogue:
         except ManifestError as error:
             log.log(logging.DEBUG if video else logging.WARNING, "cannot read %s: %s", key, error)
             self._metrics.manifests["refused"] += 1
-            video = Video(digest, _UNREADABLE_REFRESH_S if b"EXT-X-ENDLIST" not in body else None)
-        self._add(name, video)
+            video = Video(name, digest, _UNREADABLE_REFRESH_S if _looks_live(body) else None)
+        self._add(video)
         return video.refresh_s
 
     def learn_index(self, track: Track, segments: Listed) -> None:
@@ -135,7 +136,7 @@ class Catalogue:
             self._forget(track.video)
             self._list(video, [Location(track, *item) for item in enumerate(segments.items)])
             video.entries += len(segments.items)
-            self._add(track.video, video)
+            self._add(video)
 
     def locate(self, key: str, byte_range: ByteRange | None = None) -> Location | None:
         """The listed segment that a request is for, or starts in."""
@@ -248,7 +249,7 @@ class Catalogue:
     def _read(self, name: str, url: str, body: bytes, digest: bytes) -> Video:
         """Touches no shared state, so it may run in a thread."""
         manifest = parse_manifest(body, url)
-        video = Video(digest, manifest.refresh_s, manifest.entries + 1)
+        video = Video(name, digest, manifest.refresh_s, manifest.entries + 1)
         latest: dict[str, Track] = {}
         locations = []
         for rendition in manifest.renditions:
@@ -281,13 +282,13 @@ class Catalogue:
         for sharing in video.listed.values():
             sharing.sort(key=_first_byte)
 
-    def _add(self, name: str, video: Video) -> None:
-        self._forget(name)
-        self._videos[name] = video
+    def _add(self, video: Video) -> None:
+        self._forget(video.name)
+        self._videos[video.name] = video
         self._entries += video.entries
         for table, keys in ((self._by_key, video.listed), (self._by_prefix, video.templates)):
             for key in keys:
-                table[key] = (video, *table.get(key, ()))[:_MAX_SHARERS]
+                table[key] = _with_sharer(table[key], video) if key in table else (video,)
         for key, bandwidth_bps in video.playlists.items():
             self._bandwidths_bps[key] = bandwidth_bps
         while len(self._videos) > MAX_VIDEOS or self._entries > MAX_TOTAL_ENTRIES:
@@ -315,6 +316,17 @@ def _video_name(key: str) -> str:
         return key
     name = _DELIVERY_DIRECTIVES.sub("", key)
     return name if "?" in name else name.replace("&", "?", 1)
+
+
+def _with_sharer(sharers: tuple[Video, ...], new: Video) -> tuple[Video, ...]:
+    """Where manifests list the same segment, every edge should credit it to the same one,
+    whichever it saw last. The plainest name comes first."""
+    kept = (*sharers[: _MAX_SHARERS - 1], new)
+    return tuple(sorted(kept, key=lambda video: (len(video.name), video.name)))
+
+
+def _looks_live(body: bytes) -> bool:
+    return b"#EXT-X-ENDLIST" not in body if b"#EXTINF" in body else b"dynamic" in body[:4096]
 
 
 def _first_byte(location: Location) -> int:

@@ -29,12 +29,14 @@ class DemandReporter:
         holdings: Holdings,
         units_ahead: int,
         report: Callable[[Report], None],
+        learn: Callable[[str], None],
     ) -> None:
         self.connected = False
         self._catalogue = catalogue
         self._holdings = holdings
         self._units_ahead = units_ahead
         self._report = report
+        self._learn = learn
         self._reported_at: LruDict[tuple[str, str], float] = LruDict(_MAX_VISITS)
         self._near: LruDict[str, float] = LruDict(_MAX_VISITS)
         self._allowance = 0
@@ -77,10 +79,12 @@ class DemandReporter:
     def unlisted(self, user: str, resource: Resource, metadata: Metadata) -> None:
         if not metadata.storable or metadata.kind == "manifest" or metadata.size is None:
             return
-        if (repeat := self._due(user, resource.key)) is not None:
-            self._report(
-                Demand(user, lone_unit(resource.key, resource.url, metadata.size), (), repeat)
-            )
+        unit: Unit | None = lone_unit(resource.key, resource.url, metadata.size)
+        # A manifest lists it, though not one that this edge knows. It is no unit by itself.
+        if metadata.kind == "segment" and (unit := self._holdings.unit_with(resource.key)):
+            self._learn(unit.video)
+        if unit and (repeat := self._due(user, unit.key)) is not None:
+            self._report(Demand(user, unit, (), repeat))
 
     def _in_video(self, user: str, resource: Resource, location: Location) -> None:
         if (repeat := self._due(user, self._catalogue.unit_key(location))) is None:

@@ -78,7 +78,9 @@ class Edge:
         self._cache = cache = Cache(parts, role)
         self._fills = fills = Fills(parts, cache, origins, report)
         self._learner = Learner(cache, catalogue, store, origins, directory)
-        self._demand = DemandReporter(catalogue, holdings, caching.prefetch_units, self._demanded)
+        self._demand = DemandReporter(
+            catalogue, holdings, caching.prefetch_units, self._demanded, self._learner.take_hint
+        )
         self._proxy = Proxy(parts, role, origins, cache, self._demand, self._learner)
         for close in (cache.close, fills.close, self._learner.close, self._learner.remember):
             stack.callback(close)

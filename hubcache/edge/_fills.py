@@ -174,10 +174,10 @@ class Fills:
             if not answer.metadata.storable:
                 raise _Failed("the origin does not allow it to be cached")
             answer.cursor.offset = None
-            if flight.spool.draft:
-                await flight.spool.wait_finished()
-                return "no room" if flight.spool.complete else "the transfer broke off"
-            length = (flight.stop or flight.spool.end) - flight.spool.start
-            if flight.spool.all_in_memory and store.pinned_bytes + length > store.capacity:
+            spool = flight.spool
+            if spool.draft or not spool.all_in_memory:
+                await spool.wait_finished()
+                return "no room" if spool.complete else "the transfer broke off"
+            if store.pinned_bytes + (flight.stop or spool.end) - spool.start > store.capacity:
                 raise _Failed("no room")
             return "no room"  # for now: other transfers have it reserved

@@ -18,7 +18,7 @@ from hubcache.edge._metadata import Kind, Metadata, describe, limit_lifetime, re
 from hubcache.edge._spool import WINDOW_BYTES, Cursor, Spool
 from hubcache.edge._store import Store, Stored
 from hubcache.edge._transfer import Broken, Busy, GoDirect, Transfer, extent
-from hubcache.edge._upstream import FILL_HEADER, Ask, Hop, Upstream, UpstreamReply
+from hubcache.edge._upstream import FILL_HEADER, VIDEO_HEADER, Ask, Hop, Upstream, UpstreamReply
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 FILL_PATIENCE_S = 1.0
@@ -230,11 +230,12 @@ class Flight:
         self, reply: UpstreamReply, start: int, stop: int | None, size: int | None
     ) -> None:
         ask = self.ask
-        kind: Kind = "segment" if ask.listed else "object"
+        listed = ask.listed or VIDEO_HEADER in reply.headers
+        kind: Kind = "segment" if listed else "object"
         metadata = describe(reply.fields, ask.headers, reply.receipt, size, kind, ask.live)
         async with aclosing(self._transfer.body(metadata, start, stop)) as chunks:
             early: list[bytes] = []
-            if not ask.listed and start == 0 and stop == size:
+            if not listed and start == 0 and stop == size:
                 metadata = await self._read_if_manifest(reply, metadata, chunks, early)
                 stop = metadata.size
             self.metadata, self.stop, self.outcome = metadata, stop, Outcome.BODY

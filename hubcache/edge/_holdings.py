@@ -81,6 +81,11 @@ class Holdings:
     def is_pinned(self, unit_key: str) -> bool:
         return unit_key in self._units and self._units[unit_key].pinned
 
+    def unit_with(self, key: str) -> Unit | None:
+        """A followed unit that has the whole object as a segment."""
+        whole = Part(key, None)
+        return next((t.unit for t in self._by_key.get(key, ()) if whole in t.parts), None)
+
     def holds(self, resource: Resource, byte_range: tuple[int, int] | None) -> bool:
         return self._held(Part(resource.key, byte_range)) is not None
 

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 import os
 from collections.abc import Coroutine
 from contextlib import closing, suppress
@@ -13,6 +14,7 @@ from hubcache.edge._cache import Answer, Arriving, Cache, Declined, Held, select
 from hubcache.edge._catalogue import Catalogue, Location, Track
 from hubcache.edge._disk import Directory
 from hubcache.edge._http import ByteRange, Refusal, Span, by_name, decode_fields
+from hubcache.edge._lru import LruDict
 from hubcache.edge._manifests import MAX_BYTES, decoded
 from hubcache.edge._manifests._model import Listed, ManifestError
 from hubcache.edge._manifests._sidx import MAX_INDEX_BYTES, parse_index
@@ -22,6 +24,7 @@ from hubcache.edge._upstream import CONDITIONS, Ask
 
 _REMEMBERED_VIDEOS = 64
 _MAX_TASKS = 256
+_HINT_EVERY_S = 10.0
 _NOTES = "videos"
 
 log = logging.getLogger(__name__)
@@ -43,6 +46,7 @@ class Learner:
         self._directory = directory
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._remembered: set[str] = set()
+        self._hinted_at: LruDict[str, float] = LruDict(_MAX_TASKS)
 
     def close(self) -> None:
         for task in self._tasks.values():
@@ -51,6 +55,13 @@ class Learner:
     def learn(self, url: str) -> None:
         if resource := self._origins.for_url(url):
             self._start(resource.key, self._fetch_manifest(resource))
+
+    def take_hint(self, url: str) -> None:
+        """Learn a manifest that is said to list a requested segment. It may well be refused to
+        anyone but its viewer, so it is not asked for again at every segment."""
+        if monotonic() - self._hinted_at.get(url, -math.inf) > _HINT_EVERY_S:
+            self._hinted_at[url] = monotonic()
+            self.learn(url)
 
     def remember(self) -> None:
         """Note the videos being watched, whose players will not fetch the manifest again."""

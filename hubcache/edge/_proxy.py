@@ -14,7 +14,14 @@ from hubcache.edge._learning import Learner
 from hubcache.edge._origins import Origins
 from hubcache.edge._replies import CLOSE, Replier, object_head, send_piece, source_notes
 from hubcache.edge._server import Connection, Rest
-from hubcache.edge._upstream import CONDITIONS, FILL_HEADER, FROM_HEADER, UNIT_HEADER, Ask
+from hubcache.edge._upstream import (
+    CONDITIONS,
+    FILL_HEADER,
+    FROM_HEADER,
+    UNIT_HEADER,
+    VIDEO_HEADER,
+    Ask,
+)
 
 _INTERIM_EVERY_S = 1.0
 _ABSOLUTE_TARGET = re.compile(r"https?://([^/?]*)/?(.*)", re.IGNORECASE)
@@ -113,12 +120,14 @@ class Proxy:
                 self._demand.listed(connection.address, ask)
             answer = await self._obtain(ask)
         except Refusal as refusal:
-            if refusal.status in (502, 504):
+            if refusal.status in (502, 503, 504):
                 self._metrics.failed_requests += 1
             await _refuse(request, connection, refusal)
             return
         try:
             if not ask.listed and ask.method == "GET":
+                if isinstance(answer, Arriving) and VIDEO_HEADER in answer.flight.headers:
+                    self._learner.take_hint(answer.flight.headers[VIDEO_HEADER])
                 self._demand.unlisted(connection.address, ask.resource, answer.metadata)
             sent = await self._replier.send(request, connection, ask, answer)
             if answer.metadata.size == sent and not ask.listed:  # it may only now be known
@@ -156,6 +165,7 @@ class Proxy:
             byte_range,
             request.method,
             request.body,
+            video=location.track.video if location else None,
             live=bool(location and location.track.live),
             peer=peer,
             fill=peer and FILL_HEADER in headers,

@@ -20,7 +20,7 @@ from hubcache.edge._http import (
 from hubcache.edge._metadata import Metadata
 from hubcache.edge._server import Connection, Rest
 from hubcache.edge._store import Piece, Store
-from hubcache.edge._upstream import CONDITIONS, Ask
+from hubcache.edge._upstream import CONDITIONS, UNIT_HEADER, Ask
 
 CLOSE = b"Connection: close\r\n"
 
@@ -86,6 +86,9 @@ class Replier:
         if ask.peer and metadata.storable:
             age_s, lifetime_s = now - metadata.born, metadata.expires - metadata.born
             notes += b"Hubcache-Freshness: %.3f %.3f\r\n" % (age_s, lifetime_s)
+        if ask.peer and ask.video and "#" not in ask.headers.get(UNIT_HEADER, ""):
+            # The other edge has met a viewer in mid-video, and has not seen the manifest.
+            notes += f"Hubcache-Video: {ask.video}\r\n".encode()
         if not request.keep_alive:
             notes += CLOSE
         if isinstance(answer, Arriving) and answer.flight.outcome is Outcome.OTHER:

@@ -6,6 +6,7 @@ import logging
 import os
 import resource
 import signal
+import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
@@ -35,6 +36,9 @@ def run_edge(
     announce: Announce,
 ) -> None:
     """Serve until SIGTERM or SIGINT. `announce` is told where, once the edge is serving."""
+    # Until the event loop takes these over, which waits for the store to be read.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     cluster = _load(file, site)
     directory = directory or cluster.site(site).edge.directory or _default_directory(site)
     _raise_descriptor_limit()

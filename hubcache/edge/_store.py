@@ -20,6 +20,7 @@ MAX_VARIANTS = 16
 HOT_PIECE_BYTES = 128 * 1024
 """Larger pieces go out faster by sendfile, from the kernel's own cache."""
 
+_FIRST_RESERVATION_BYTES = 16 * 2**20
 _HOT_OVERHEAD_BYTES = 200
 _HOT_REUSE_S = 1.0
 _INLINE_CHECK_BYTES = 2 * 2**20
@@ -188,8 +189,11 @@ class Store:
 
     def begin(self, length: int) -> Draft | None:
         """Set room aside for a piece of at least `length` bytes, if there is any to be had."""
-        if not self.capacity or not self.make_room(length):
+        if not self.capacity or self.pinned_bytes + self._reserved_bytes + length > self.capacity:
             return None
+        # A player that only peeks at a film must not evict a film's worth of segments.
+        length = min(length, _FIRST_RESERVATION_BYTES)
+        self.make_room(length)
         try:
             name, fd = self._directory.create_piece()
         except OSError as error:

@@ -30,6 +30,7 @@ FROM_HEADER = "hubcache-from"
 UNIT_HEADER = "hubcache-unit"
 FILL_HEADER = "hubcache-fill"
 SOURCE_HEADER = "hubcache-source"
+VIDEO_HEADER = "hubcache-video"
 FRESHNESS_HEADER = "hubcache-freshness"
 DECLINED_HEADER = "hubcache-declined"
 
@@ -70,6 +71,8 @@ class Ask:
     byte_range: ByteRange | None = None
     method: str = "GET"
     body: bytes = b""
+    video: str | None = None
+    """The manifest that lists it, if this edge has seen one."""
     live: bool = False
     peer: bool = False
     fill: bool = False

@@ -185,6 +185,27 @@ async def test_the_hub_reports_units_that_its_peers_fetched(rig, origin, hub):
     assert not hub.heard("r0", Demand)
 
 
+@pytest.mark.parametrize("replica", [False, True])
+async def test_an_edge_that_meets_a_viewer_in_mid_video_learns_the_manifest(
+    rig, origin, hub, replica
+):
+    _, r1, r2 = await rig.edges({}, {})
+    origin.video()
+    await r1.get("/v/manifest.mpd")
+    await r1.get("/v/seg-1.m4s")
+    before = await hub.hears("r1", Demand)
+    if replica:
+        await hub.order("r2", Pin(before.unit, fill=True))
+        await hub.hears("r2", Holding)
+    await r2.get("/v/seg-2.m4s")
+    await until(lambda: r2.metrics.manifests["parsed"])
+    await r2.get("/v/seg-5.m4s")
+    await hub.order("r2")
+    reports = hub.heard("r2", Demand) + hub.heard("r2", Holding)
+    assert {report.unit.video for report in reports} == {before.unit.video}
+    assert hub.heard("r2", Demand)[-1].unit.key == before.ahead[0].key
+
+
 async def test_the_hub_holds_a_fill_back_while_a_viewer_has_the_backhaul(rig, origin, hub):
     r0, r1, _ = await rig.edges({}, {})
     origin.video()

@@ -71,7 +71,8 @@ async def test_only_cacheable_objects_are_demand(edge, origin, hub):
 async def test_an_unreadable_manifest_is_served_unchanged_and_its_segments_cached(edge, origin):
     origin.video()
     origin.put("/v/manifest.mpd", mpd()[:-9])
-    assert (await edge.get("/v/manifest.mpd")).body == mpd()[:-9]
+    reply = await edge.get("/v/manifest.mpd")
+    assert (reply.body, reply.headers["Cache-Control"]) == (mpd()[:-9], "max-age=600")
     assert await sources(edge, 1, 1) == ["origin", "local"]
 
 

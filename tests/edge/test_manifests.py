@@ -184,6 +184,14 @@ async def test_only_the_urls_that_a_template_makes_belong_to_it(new_catalogue):
     assert found == ["7010", "7100"]
 
 
+async def test_a_segment_in_two_manifests_has_one_unit_whichever_came_last(new_catalogue):
+    for urls in ([URL, URL + "?session=1"], [URL + "?session=2", URL]):
+        catalogue = new_catalogue()
+        for url in urls:
+            await catalogue.learn(url, url, mpd())
+        assert catalogue.unit_key(catalogue.locate(BASE + "seg-1.m4s")) == f"{URL}#v/0"
+
+
 async def test_a_live_template_lists_only_what_exists_by_now(new_catalogue):
     start = datetime.fromtimestamp(time.time() - 950, UTC).isoformat()
     inner = '<SegmentTemplate duration="100" initialization="i" media="$Number$"/>'

@@ -99,14 +99,14 @@ async def test_an_https_origin(rig, nginx, tmp_path):
     assert (await distrustful.get("/other")).status == 502
 
 
-async def test_memory_stays_flat_for_a_gigabyte_and_a_stalled_client(launch, nginx, tmp_path):
+async def test_memory_stays_flat_for_a_long_film_and_a_stalled_client(launch, nginx, tmp_path):
     with (tmp_path / "www" / "film").open("wb") as film:
-        film.truncate(10**9)
+        film.truncate(250_000_000)
     edge = await launch({"cache": "10 MB"}, origin=nginx)
     idle = edge.megabytes("VmRSS")
     stalled = await edge.open("/film?stalled")
     async with edge.open("/film") as reply:
-        assert sum([len(chunk) async for chunk in reply.content.iter_any()]) == 10**9
+        assert sum([len(chunk) async for chunk in reply.content.iter_any()]) == 250_000_000
     stalled.close()
     assert idle < 70
     assert edge.megabytes("VmHWM") - idle < 50

@@ -119,11 +119,15 @@ async def test_a_disk_that_fills_up_costs_the_player_nothing(edge, origin, monke
     assert [(await edge.get("/a")).source for _ in range(2)] == ["origin", "local"]
 
 
-async def test_an_abandoned_download_of_a_large_file_stops(edge, origin):
-    origin.put("/film", bytes(80_000_000))
+async def test_a_peek_at_a_large_file_stops_its_download_and_evicts_nothing(rig, origin):
+    edge = await rig.lone(cache=80_000_000)
+    origin.put("/a", b"x")
+    origin.put("/film", bytes(80_000_000), etag=False)
+    await edge.get("/a")
+    kept = edge.files()
     (await edge.open("/film")).close()
     await until(lambda: not edge.files("part"))
-    assert not edge.files()
+    assert edge.files() == kept
 
 
 async def test_no_descriptor_is_left_open(edge, origin):

@@ -185,21 +185,26 @@ def _reference(element: Element, url: str, span: str, scope: _Scope, budget: Bud
 def _pattern(template: str, base_url: str, values: dict[str, str]) -> str:
     """A DASH template as an absolute `str.format` pattern."""
 
-    def fill_constant(found: re.Match[str]) -> str:
+    def width(found: re.Match[str]) -> int:
         if found[2] and (len(found[2]) > 2 or int(found[2]) > _MAX_WIDTH):
             raise ManifestError(f"a template's width is over the limit of {_MAX_WIDTH} digits")
+        return int(found[2] or 0)
+
+    def make_field(found: re.Match[str]) -> str:
+        if found[1] in ("Number", "Time"):
+            return f"{{{found[1].lower()}:0{width(found) or 1}d}}"
+        return found[0] if found[1] else "$"
+
+    def fill_constant(found: re.Match[str]) -> str:
         if found[1] not in values:
             return found[0]
-        return values[found[1]][:MAX_URL_CHARS].zfill(int(found[2] or 0)).replace("$", "$$")
+        return values[found[1]][:MAX_URL_CHARS].zfill(width(found)).replace("$", "$$")
 
     if template.count("$") > 2 * _MAX_IDENTIFIERS:
         raise ManifestError(f"a template is over the limit of {_MAX_IDENTIFIERS} identifiers")
     url = join_url(base_url.replace("$", "$$"), _IDENTIFIER.sub(fill_constant, template))
     # Escaping leaves no brace in the URL, so the only fields are those added here.
-    pattern = _IDENTIFIER.sub(
-        lambda found: f"{{{found[1].lower()}:0{found[2] or 1}d}}" if found[1] else "$",
-        escape_url(url),
-    )
+    pattern = _IDENTIFIER.sub(make_field, escape_url(url))
     if len(pattern) > MAX_URL_CHARS:
         raise ManifestError(f"a URL is over the limit of {MAX_URL_CHARS:,} characters")
     return pattern

@@ -1,0 +1,254 @@
+"""The edge's hit rate beside one nginx worker, its memory, and how it scales with its store.
+
+Needs nginx and wrk. Each pair is loaded in turns on loopback, and the medians are compared.
+The edge is connected to a stand-in hub, so reporting demand is part of what is timed.
+"""
+
+import asyncio
+import http.client
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from aiohttp import web
+
+from hubcache._messages import CHANNEL_PATH
+from hubcache.cli._output import note, print_table
+from hubcache.edge._disk import Directory, Record, write_all
+from hubcache.edge._metadata import Receipt, describe
+
+ROUNDS = 5
+SECONDS = 2
+CONNECTIONS = 32
+ORIGIN = "http://video.example"
+STORE_SEGMENT_BYTES = 10_000
+SAME_SPEED = 0.9
+
+NGINX_CONF = """
+daemon off; worker_processes 1; pid nginx.pid; events {{}}
+http {{
+  access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
+  client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .;
+  scgi_temp_path .;
+  server {{ listen 127.0.0.1:{port}; root www; }}
+}}
+"""
+RANDOM_SEGMENT_LUA = """
+request = function() return wrk.format(nil, "/v/" .. math.random({count}) .. ".m4s") end
+"""
+MANIFEST = """<MPD mediaPresentationDuration="PT100000S"><Period><AdaptationSet>
+<Representation id="v" bandwidth="80000"><SegmentTemplate duration="1" media="$Number$.m4s"/>
+</Representation></AdaptationSet></Period></MPD>"""
+
+Row = tuple[str, str, str, str, str, str]
+
+
+@dataclass(frozen=True)
+class Edge:
+    pid: int
+    endpoint: str
+
+    def megabytes(self, field: str) -> float:
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.partition(field + ":")[2].split()[0]) * 1024 / 1e6
+
+    def download(self, path: str) -> str:
+        """Returns where the edge found it."""
+        with closing(http.client.HTTPConnection(self.endpoint, timeout=60)) as connection:
+            connection.request("GET", path)
+            reply = connection.getresponse()
+            while reply.read(2**20):
+                pass
+            assert reply.status == 200 and not reply.length
+            return reply.headers["Hubcache-Source"].partition(";")[0]
+
+
+@contextmanager
+def process(*command: object) -> Iterator["subprocess.Popen[str]"]:
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as running:
+        try:
+            yield running
+        finally:
+            running.terminate()
+
+
+@contextmanager
+def nginx(root: Path) -> Iterator[str]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    (root / "nginx.conf").write_text(NGINX_CONF.format(port=port))
+    with process(program("nginx"), "-p", root, "-c", "nginx.conf", "-e", "stderr") as server:
+        while not (root / "nginx.pid").exists() and server.poll() is None:
+            time.sleep(0.05)
+        yield f"127.0.0.1:{port}"
+
+
+@contextmanager
+def edge(root: Path, name: str, upstream: str, cache: str | None = None) -> Iterator[Edge]:
+    cluster = {
+        "hub": "r0",
+        "sites": [{"name": "r0", "cache": cache, "edge": {"directory": str(root / name)}}],
+        "origins": [{"url": ORIGIN, "upstream": f"http://{upstream}"}],
+        "controller": {"socket": str(root / "hub.sock")},
+    }
+    file = root / f"{name}.json"
+    file.write_text(json.dumps(cluster))
+    options = ("--site", "r0", "--listen", "127.0.0.1:0", "--json")
+    with process(sys.executable, "-m", "hubcache", "edge", file, *options) as running:
+        assert running.stdout
+        yield Edge(running.pid, json.loads(running.stdout.readline())["players"])
+
+
+def start_hub(path: Path) -> None:
+    """A hub that reads every report and orders nothing."""
+
+    async def channel(request: web.Request) -> web.WebSocketResponse:
+        connection = web.WebSocketResponse()
+        await connection.prepare(request)
+        async for _ in connection:
+            pass
+        return connection
+
+    async def serve() -> None:
+        app = web.Application()
+        app.router.add_get(CHANNEL_PATH, channel)
+        runner = web.AppRunner(app)
+        await runner.setup()
+        await web.UnixSite(runner, str(path)).start()
+        await asyncio.Event().wait()
+
+    threading.Thread(target=asyncio.run, args=(serve(),), daemon=True).start()
+
+
+def program(name: str) -> str:
+    found = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
+    return found or sys.exit(f"this benchmark needs {name}")
+
+
+def wrk(*arguments: object) -> float:
+    command = [program("wrk"), "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", *map(str, arguments)]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "Non-2xx" not in output and "Socket errors" not in output, output
+    return float(output.partition("Requests/sec:")[2].split()[0])
+
+
+def compare(case: str, ours: list[object], baseline: list[object], target: float | None) -> Row:
+    note(case)
+    rates = [(wrk(*ours), wrk(*baseline)) for _ in range(ROUNDS)]
+    our_rate, their_rate = (median(side) for side in zip(*rates, strict=True))
+    ratio = our_rate / their_rate
+    verdict = (
+        ("-", "-") if target is None else (f"{target}x", "met" if ratio >= target else "missed")
+    )
+    return (case, f"{our_rate:,.0f}/s", f"{their_rate:,.0f}/s", f"{ratio:.2f}x", *verdict)
+
+
+def limit(case: str, megabytes: float, most: int) -> Row:
+    verdict = "met" if megabytes < most else "missed"
+    return (case, f"{megabytes:.1f} MB", "-", "-", f"{most} MB", verdict)
+
+
+def hit_rows(root: Path, upstream: str) -> Iterator[Row]:
+    with edge(root, "hits", upstream) as cache:
+        cache.download("/v/manifest.mpd")
+        for number, label, size, target in ((1, "1 MB", 10**6, 0.9), (2, "50 kB", 50_000, 0.45)):
+            path = f"/v/{number}.m4s"
+            (root / "www" / path[1:]).write_bytes(os.urandom(size))
+            assert [cache.download(path) for _ in range(2)] == ["origin", "local"]
+            ours, theirs = f"http://{cache.endpoint}{path}", f"http://{upstream}{path}"
+            yield compare(f"{label} hits, against nginx", [ours], [theirs], target)
+
+
+def memory_rows(root: Path, upstream: str) -> Iterator[Row]:
+    with (root / "www" / "film").open("wb") as film:
+        film.truncate(10**9)
+    for label, capacity in (("relaying", "10 MB"), ("relaying and storing", "2 GB")):
+        note(label)
+        with edge(root, label, upstream, capacity) as cache:
+            time.sleep(1)
+            idle = cache.megabytes("VmRSS")
+            if label == "relaying":
+                yield limit("idle", idle, 70)
+            with closing(http.client.HTTPConnection(cache.endpoint)) as slow:
+                slow.request("GET", "/film?slow")
+                slow.getresponse().read(1)
+                cache.download("/film")
+                added = cache.megabytes("VmHWM") - idle
+                yield limit(f"added by {label} 1 GB, beside a stalled client", added, 50)
+        shutil.rmtree(root / label)
+
+
+def fill_store(path: Path, count: int) -> None:
+    """Writes the files that an edge would have, which is quicker than fetching them."""
+    body, now = os.urandom(STORE_SEGMENT_BYTES), time.time()
+    fields = [("Content-Type", "video/mp4"), ("ETag", '"1"'), ("Cache-Control", "max-age=3600")]
+    metadata = describe(fields, {}, Receipt(now, now, True), len(body), "segment")
+    crc = zlib.crc32(body)
+    with closing(Directory(path)) as directory:
+        for number in range(1, count + 1):
+            name, fd = directory.create_piece()
+            write_all(fd, body)
+            record = Record(f"{ORIGIN}/v/{number}.m4s", metadata, 0, len(body), crc)
+            directory.finish_piece(name, fd, record)
+            os.close(fd)
+
+
+def store_rows(root: Path, upstream: str) -> Iterator[Row]:
+    def load(cache: Edge, count: int) -> list[object]:
+        (script := root / f"{count}.lua").write_text(RANDOM_SEGMENT_LUA.format(count=count))
+        return ["-s", script, f"http://{cache.endpoint}"]
+
+    with ExitStack() as stack:
+        edges = []
+        for count in (1_000, 100_000):
+            note(f"storing {count:,} segments")
+            fill_store(root / str(count), count)
+            edges.append(stack.enter_context(edge(root, str(count), upstream)))
+            edges[-1].download("/v/manifest.mpd")
+        os.sync()
+        small, large = edges
+        case = "store of 100,000 against one of 1,000"
+        yield compare(
+            f"{case}: the same requests", load(large, 1_000), load(small, 1_000), SAME_SPEED
+        )
+        wrk(*load(large, 100_000), "-d15s")  # each file is checked once after a start
+        yield compare(
+            f"{case}: each read all over", load(large, 100_000), load(small, 1_000), SAME_SPEED
+        )
+        yield (
+            "memory with 100,000 stored",
+            f"{large.megabytes('VmRSS'):.1f} MB",
+            "-",
+            "-",
+            "-",
+            "-",
+        )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as temporary:
+        root = Path(temporary)
+        root.chmod(0o755)  # nginx's worker drops root
+        (root / "www" / "v").mkdir(parents=True)
+        (root / "www" / "v" / "manifest.mpd").write_text(MANIFEST)
+        start_hub(root / "hub.sock")
+        with nginx(root) as upstream:
+            parts = (hit_rows, memory_rows, store_rows)
+            rows = [row for part in parts for row in part(root, upstream)]
+    print_table("Edge", ("Case", "Edge", "Baseline", "Ratio", "Target", "Verdict"), rows)
+
+
+if __name__ == "__main__":
+    main()
