@@ -6,6 +6,7 @@ os-ken's own listener, whose threads block on a slow switch and outlive a discon
 
 import asyncio
 import logging
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any, Protocol, cast
 
@@ -29,6 +30,7 @@ from hubcache.controller._codec import decode_error, decode_reply, encode
 _log = logging.getLogger(__name__)
 
 _HEADER_BYTES = 8
+_MAX_XID = 2**32 - 1
 _HANDSHAKE_S = 10.0
 _MAX_UNSENT_BYTES = 64 * 2**20
 _REQUESTS = (of.ReadRules, of.ReadGroups, of.CountRules, of.ReadPorts)
@@ -110,7 +112,7 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
         self._apps = apps
         self._buffer = bytearray()
         self._xid = 0
-        self._changes: dict[int, of.Command] = {}
+        self._changes: OrderedDict[int, of.Command] = OrderedDict()
         self._requests: dict[int, tuple[of.Command, list[Any]]] = {}
 
     @property
@@ -120,7 +122,9 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
     def send(self, commands: Sequence[of.Command]) -> None:
         wire = bytearray()
         for command in commands:
-            wire += self._serialize(encode(self, command))
+            start = len(wire)
+            wire += encode(command)
+            wire[start + 4 : start + _HEADER_BYTES] = self._next_xid().to_bytes(4)
             if isinstance(command, _REQUESTS):
                 self._requests[self._xid] = (command, [])
             elif not isinstance(command, of.SendFrame):
@@ -135,10 +139,8 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
         barrier = self._changes.get(xid)
         if not isinstance(barrier, of.Barrier):
             return None
-        for earlier in list(self._changes):
-            del self._changes[earlier]
-            if earlier == xid:
-                break
+        while self._changes.popitem(last=False)[0] != xid:
+            pass
         return of.Confirmed(barrier.serial)
 
     def forget(self, xid: int) -> of.Command | None:
@@ -160,7 +162,10 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
     # What os-ken's handlers call.
 
     def send_msg(self, message: Any, close_socket: bool = False) -> None:
-        self._write(self._serialize(message))
+        if message.xid is None:
+            message.set_xid(self._next_xid())
+        message.serialize()
+        self._write(message.buf)
         if close_socket:
             self._transport.close()
 
@@ -210,12 +215,9 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
             for handler in app.get_handlers(event, state):
                 handler(event)
 
-    def _serialize(self, message: Any) -> bytearray:
-        if message.xid is None:
-            self._xid = self._xid % ofproto_v1_3.MAX_XID + 1
-            message.set_xid(self._xid)
-        message.serialize()
-        return cast(bytearray, message.buf)
+    def _next_xid(self) -> int:
+        self._xid = self._xid % _MAX_XID + 1
+        return self._xid
 
     def _write(self, wire: bytearray) -> None:
         if self._transport.is_closing():

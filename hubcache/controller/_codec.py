@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
+from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from hubcache.controller import _switch_messages as of
 from hubcache.controller._rules import (
@@ -14,13 +15,13 @@ from hubcache.controller._rules import (
     DecrementTtl,
     Foreign,
     Group,
-    Match,
     Output,
     Rule,
     SetField,
     ToGroup,
 )
 
+_OPENFLOW_13 = ProtocolDesc(ofp.OFP_VERSION)
 _GROUP_KINDS: dict[int, Literal["failover", "select"]] = {
     ofp.OFPGT_FF: "failover",
     ofp.OFPGT_SELECT: "select",
@@ -28,12 +29,25 @@ _GROUP_KINDS: dict[int, Literal["failover", "select"]] = {
 _GROUP_TYPES: dict[str, int] = {kind: number for number, kind in _GROUP_KINDS.items()}
 
 
-def encode(datapath: Any, command: of.Command) -> Any:
+def encode(command: of.Command) -> bytes:
+    """The message on the wire, with a transaction id of 0."""
+    if isinstance(command, (of.Install, of.Remove)) and isinstance(command.entry, Rule):
+        return _flow_mod(command.entry, isinstance(command, of.Install))
+    if isinstance(command, of.Barrier):
+        return _BARRIER
+    return _serialize(_message(_OPENFLOW_13, command))
+
+
+def _serialize(message: Any) -> bytes:
+    message.serialize()
+    return bytes(message.buf)
+
+
+_BARRIER = _serialize(parser.OFPBarrierRequest(_OPENFLOW_13))
+
+
+def _message(datapath: Any, command: of.Command) -> Any:
     match command:
-        case of.Install(Rule() as rule):
-            return _flow_mod(datapath, ofp.OFPFC_ADD, rule, _instructions(rule))
-        case of.Remove(Rule() as rule):
-            return _flow_mod(datapath, ofp.OFPFC_DELETE_STRICT, rule, [])
         case of.Install(Group() as group, replaces):
             buckets = [
                 parser.OFPBucket(b.weight, b.watch_port, ofp.OFPG_ANY, _actions(b.actions))
@@ -51,8 +65,6 @@ def encode(datapath: Any, command: of.Command) -> Any:
             outputs = _actions(map(Output, ports))
             in_port = in_port or ofp.OFPP_CONTROLLER
             return parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, in_port, outputs, frame)
-        case of.Barrier():
-            return parser.OFPBarrierRequest(datapath)
         case of.ReadRules(_, table):
             table_id = ofp.OFPTT_ALL if table is None else table
             return parser.OFPFlowStatsRequest(datapath, table_id=table_id)
@@ -88,23 +100,21 @@ def decode_error(command: of.Command, message: Any) -> of.Refused | None:
     return of.Refused(command, ofp.ofp_error_code_to_str(*error), table_full)
 
 
-def _flow_mod(datapath: Any, how: int, rule: Rule, instructions: list[Any]) -> Any:
-    return parser.OFPFlowMod(
-        datapath,
+# One new replica sends the same rule to most switches, and serialising is what os-ken is slow at.
+@lru_cache(maxsize=8192)
+def _flow_mod(rule: Rule, install: bool) -> bytes:
+    message = parser.OFPFlowMod(
+        _OPENFLOW_13,
         cookie=rule.cookie,
         table_id=rule.table,
-        command=how,
+        command=ofp.OFPFC_ADD if install else ofp.OFPFC_DELETE_STRICT,
         priority=rule.priority,
         out_port=ofp.OFPP_ANY,
         out_group=ofp.OFPG_ANY,
-        match=_match(rule.match),
-        instructions=instructions,
+        match=parser.OFPMatch(**dict(rule.match)),
+        instructions=_instructions(rule) if install else [],
     )
-
-
-@lru_cache(maxsize=1024)
-def _match(fields: Match) -> Any:
-    return parser.OFPMatch(**dict(fields))
+    return _serialize(message)
 
 
 def _instructions(rule: Rule) -> list[Any]:
@@ -122,7 +132,6 @@ def _actions(actions: Iterable[Action]) -> list[Any]:
     return [_action(action) for action in actions]
 
 
-@lru_cache(maxsize=1024)
 def _action(action: Action) -> Any:
     match action:
         case SetField(name, value):

@@ -1,6 +1,7 @@
 """The controller as a process: its listeners and its signals."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -55,6 +56,9 @@ async def serve(
         if settings.socket:
             with _listening("socket", settings.socket):
                 await web.UnixSite(runner, settings.socket).start()
+        # A full collection walks every rule and stalls the loop, and this code makes few cycles.
+        gc.freeze()
+        gc.set_threshold(20_000, 10, 1000)
         on_ready(addresses)
         await stop.wait()
     finally:

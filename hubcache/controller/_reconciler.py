@@ -44,6 +44,15 @@ class Reconciler:
         if wanted:
             self._sections[section] = tuple(wanted)
 
+    def put(self, rule: Rule) -> None:
+        """Declare a rule that is in no section. Units' rules are too many to give each its own."""
+        self.desired[rule.key] = rule
+        self._dirty.add(rule.key)
+
+    def withdraw(self, rule: Rule) -> None:
+        del self.desired[rule.key]
+        self._dirty.add(rule.key)
+
     def read(self, entries: Iterable[Entry], spare: bool) -> None:
         """Start from what the switch holds. With `spare`, leave that be until `stop_sparing`,
         because a controller that has just started cannot yet tell stale from correct."""
@@ -81,9 +90,9 @@ class Reconciler:
         if self.installed is None or not self._dirty:
             return []
         stages: list[list[Command]] = [[] for _ in range(6)]
-        for key in self._dirty - self._spared:
+        for key in self._dirty - self._spared if self._spared else self._dirty:
             want, have = self.desired.get(key), self.installed.get(key)
-            if key in self.refused:
+            if self.refused and key in self.refused:
                 if self.refused[key] == want:
                     want = None
                 else:
@@ -91,9 +100,9 @@ class Reconciler:
             if want is None and have is not None:
                 del self.installed[key]
                 stages[5 if isinstance(have, Group) else 3].append(Remove(have))
-            elif want is not None and want != have:
+            elif want is not None and (have is None or want != have):
                 self.installed[key] = want
-                stages[_stage(want)].append(Install(want, replaces=have is not None))
+                stages[_stage(want)].append(Install(want, have is not None))
         self._dirty.clear()
         return self._with_barriers(stages)
 

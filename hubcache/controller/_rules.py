@@ -82,10 +82,13 @@ class Rule:
     meter: int | None = None
     cookie: int = 0
     note: str = field(default="", compare=False)
+    key: RuleKey = field(init=False, compare=False, repr=False)
 
-    @property
-    def key(self) -> RuleKey:
-        return self.table, self.priority, self.match
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", (int(self.table), int(self.priority), self.match))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
 
 @dataclass(frozen=True, slots=True)

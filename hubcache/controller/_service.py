@@ -19,6 +19,7 @@ from hubcache.topologies._wiring import wire
 
 _log = logging.getLogger(__name__)
 
+_BATCH_S = 0.008
 _MAX_TICKS_PER_PROBE = 10
 _LISTENER_SETTINGS = ("openflow", "tls", "api", "socket", "token_file")
 
@@ -34,6 +35,7 @@ class Service:
         self._loop = asyncio.get_running_loop()
         self._switches: set[of.SwitchChannel] = set()
         self._advance_due = False
+        self._advanced_at = 0.0
         self._steps: queue.SimpleQueue[tuple[Hub, Callable[[], Outcome]]] = queue.SimpleQueue()
         # A daemon, so that a solve which never ends cannot hold up the exit.
         threading.Thread(target=self._plan, name="planner", daemon=True).start()
@@ -78,10 +80,11 @@ class Service:
             self._switches.pop().close()
 
     def poke(self) -> None:
-        """Something happened. The hub advances once this turn's events are all in."""
+        """Something happened. The hub advances once this turn's events are all in, and under load
+        no more often than `_BATCH_S`, so that changes share their writes and barriers."""
         if not self._advance_due:
             self._advance_due = True
-            self._loop.call_soon(self._advance)
+            self._loop.call_later(self._advanced_at + _BATCH_S - time.monotonic(), self._advance)
 
     def switch_connected(self, channel: of.SwitchChannel) -> None:
         self._switches.add(channel)
@@ -119,7 +122,7 @@ class Service:
 
     def _advance(self) -> None:
         self._advance_due = False
-        now = time.monotonic()
+        now = self._advanced_at = time.monotonic()
         self.hub.advance(now)
         if step := self.hub.next_step(now):
             self._steps.put((self.hub, step))

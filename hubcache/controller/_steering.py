@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from hubcache._messages import service_address
 from hubcache.controller._compiler import unit_rule
+from hubcache.controller._rules import Rule
 from hubcache.controller._switch import Switch
 from hubcache.placement._demand import Demand
 from hubcache.placement._strategy import Strategy
@@ -23,6 +24,7 @@ Holders = frozenset[int]
 class Target:
     unit: str
     replica: int
+    rule: Rule
 
 
 class Steering:
@@ -123,15 +125,22 @@ class Steering:
             if len(units) > 1:
                 unit = max(units, key=lambda unit: (self._demand.of(now, unit).sum(), unit))
             choices = self._choose(self._holders(unit))
+        targets: dict[int, Target] = {}
         for site, replica in enumerate(choices):
             wanted, declared = self.wanted[site], self.declared[site]
             if replica is None:
                 if wanted.pop(address, None) and address in declared:
                     self._declare(site, address, None)
-            elif wanted.get(address) != (target := Target(unit, replica)):
-                wanted[address] = target
-                if address in declared or len(declared) < self._switches[site].budget:
-                    self._declare(site, address, target)
+                continue
+            before = wanted.get(address)
+            if before and before.replica == replica and before.unit == unit:
+                continue
+            if replica not in targets:
+                rule = unit_rule(address, self._switches[replica].wiring, unit)
+                targets[replica] = Target(unit, replica, rule)
+            wanted[address] = targets[replica]
+            if address in declared or len(declared) < self._switches[site].budget:
+                self._declare(site, address, targets[replica])
 
     def _choose(self, holders: Holders) -> list[int | None]:
         """Each site's replica, or None where it needs no rule."""
@@ -147,10 +156,9 @@ class Steering:
         return self._choices[holders]
 
     def _declare(self, site: int, address: str, target: Target | None) -> None:
-        rules = []
+        reconciler = self._switches[site].reconciler
         if target:
             self.declared[site][address] = target
-            rules.append(unit_rule(address, self._switches[target.replica].wiring, target.unit))
+            reconciler.put(target.rule)
         else:
-            del self.declared[site][address]
-        self._switches[site].reconciler.declare(("unit", address), rules)
+            reconciler.withdraw(self.declared[site].pop(address).rule)

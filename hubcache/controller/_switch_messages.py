@@ -6,14 +6,16 @@ from typing import Protocol
 
 from hubcache.controller._rules import Entry, Group, Rule
 
+# These two are made tens of thousands of times a second, and freezing triples the cost.
 
-@dataclass(frozen=True, slots=True)
+
+@dataclass(slots=True)
 class Install:
     entry: Entry
     replaces: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Remove:
     entry: Entry
 

@@ -1,5 +1,6 @@
 import gzip
 import json
+from pathlib import Path
 
 import pytest
 import yaml
@@ -168,3 +169,10 @@ def test_a_damaged_file_loads_or_gets_a_message(tmp_path_factory, start, length,
     except InputError as error:
         assert str(error).startswith(f"{path}: ")
         assert "\n" not in str(error)
+
+
+def test_the_manual_has_every_key():
+    manual = (Path(__file__).parents[2] / "docs" / "cluster-file.md").read_text(encoding="utf-8")
+    schema = Cluster.model_json_schema()
+    keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
+    assert [key for key in keys if f"`{key}`" not in manual] == []
