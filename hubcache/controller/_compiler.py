@@ -65,6 +65,8 @@ class Layout:
 
     def serving_edge(self, site: str) -> str | None:
         """The edge that takes the site's players: its own, or else the nearest live one."""
+        if site in self.live_edges:
+            return site
         return min(
             self.live_edges,
             key=lambda edge: (self.routes.distance_ms(edge, site), edge),

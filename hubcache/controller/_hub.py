@@ -44,7 +44,7 @@ class Hub:
             settings.max_units,
             settings.solve_time_limit_s,
         )
-        self.fabric = Fabric(now, cluster, metrics, self._user_attached)
+        self.fabric = Fabric(now, cluster, metrics, self._follow_user)
         self.edges = Edges(self.names)
         self.content = Content(now, planner, self.edges, metrics)
         self.steering = Steering(
@@ -130,6 +130,8 @@ class Hub:
             self._edges_changed = False
             self.content.planning.set_network(self._network())
             self._follow_gateways()
+            for user in self.fabric.attachments.users:
+                self._follow_user(now, user)
         replicas = self.content.replicas
         draining = replicas.advance(now)
         changed, replicas.changed = replicas.changed, set()
@@ -211,9 +213,11 @@ class Hub:
             self._edges_changed = True
             self.content.edge_left(self.numbers[site])
 
-    def _user_attached(self, now: float, user: User) -> None:
+    def _follow_user(self, now: float, user: User) -> None:
+        """Demand belongs to the edge that the user's players now reach."""
         self.content.now = now
-        self.content.user_moved(user.address, self.numbers[user.site])
+        serving = self.fabric.layout.serving_edge(user.site) or user.site
+        self.content.user_moved(user.address, self.numbers[serving])
 
     def _time_steering(self, since: list[float]) -> None:
         for started in since:

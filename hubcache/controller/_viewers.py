@@ -37,7 +37,9 @@ class Viewers:
         return (viewer for streams in self._by_user.values() for viewer in streams.values())
 
     def videos_of(self, user: str) -> list[str]:
-        return sorted({video for video, _ in self._by_user.get(user, ())})
+        """The one fetched from most recently comes last."""
+        newest_first = dict.fromkeys(video for video, _ in reversed(self._by_user.get(user, {})))
+        return list(newest_first)[::-1]
 
     def watch(self, user: str, viewer: Viewer) -> None:
         if user not in self._by_user and len(self._by_user) >= self._max_users:

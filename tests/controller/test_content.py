@@ -74,7 +74,7 @@ def test_demand_beyond_storage_is_served_through_the_hub():
 
 
 def test_a_dead_edge_is_steered_around_and_its_replicas_are_restored(lab):
-    player = lab.attach("r4")
+    player = lab.attach("r4", "10.1.4.1")
     lab.want("r4", A)
     lab.edges["r4"].beating = False
     lab.run(3.5)
@@ -88,6 +88,8 @@ def test_a_dead_edge_is_steered_around_and_its_replicas_are_restored(lab):
     assert lab.walk("r4", player).path[-1] == "r4"
     assert lab.holders(A) == ["r4"]
     assert len(lab.edges["r4"].sent(msg.Pin)) == 1, "what it still held was not filled again"
+    for site in ("r3", "r4"):
+        assert lab.edges[site].sent(msg.Learn) == [msg.Learn(A.video)]
 
 
 def test_with_the_hubs_edge_dead_each_edge_is_sent_to_the_origin(lab):
