@@ -67,9 +67,9 @@ _PANELS = {
         ("nearest_delay_ms", "nearest", _ORANGE),
     ),
     "gain, %": (
-        (_GAIN, "crcbp against its J", _GREEN),
-        (_TRUE_GAIN, "crcbp against one replica", _BLUE),
-        (_NEAREST_GAIN, "nearest against one replica", _ORANGE),
+        (_GAIN, "crcbp vs its J", _GREEN),
+        (_TRUE_GAIN, "crcbp vs T=1", _BLUE),
+        (_NEAREST_GAIN, "nearest vs T=1", _ORANGE),
     ),
 }
 

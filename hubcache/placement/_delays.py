@@ -29,11 +29,11 @@ class Delays:
         dearest = max(distance[~cut].max(), miss[~stranded].max(initial=1.0))
         miss = np.where(stranded, 4 * dearest, miss)
         hops = np.where(distance > 0, distance, np.inf).min(axis=0)
-        hops = hops[np.isfinite(hops)]
+        hops = np.sort(hops[np.isfinite(hops)])
         return cls(
             distance_ms=np.where(cut, miss, distance),
             miss_ms=miss,
             cut=cut if cut.any() else None,
             has_backhaul=bool(np.isfinite(network.backhaul_ms).any()),
-            hop_ms=float(np.median(hops)) if len(hops) else 0.0,
+            hop_ms=float(hops[len(hops) // 2]) if len(hops) else 0.0,
         )

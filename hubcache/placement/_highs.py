@@ -94,8 +94,10 @@ class Program:
 
 def _scale(cost: Floats) -> float:
     """A power of two, so that HiGHS still sees whole-number costs as such and prunes by them."""
-    sizes = np.abs(cost[cost != 0])
+    sizes = np.sort(np.abs(cost[cost != 0]))
     if not len(sizes):
         return 1.0
-    wanted = min(_TYPICAL_COST / np.median(sizes), _LARGEST_COST / sizes.max(), 1e300)
+    wanted = min(
+        _TYPICAL_COST / float(sizes[len(sizes) // 2]), _LARGEST_COST / float(sizes[-1]), 1e300
+    )
     return 2.0 ** round(math.log2(wanted))

@@ -110,3 +110,13 @@ def test_a_live_solve_is_near_the_optimum_and_its_gap_covers_the_difference():
         ratios.append(live.objective / optimum)
         assert 1 - 1e-9 <= ratios[-1] <= 1 + live.gap + 1e-9
     assert np.mean(ratios) < 1.03
+
+
+@both
+def test_a_large_placement_settles_instead_of_being_polished_forever(name):
+    task = random_tree(1, 20, 500, sized=True, hub=False, live=True)
+    strategy = create_strategy(name, task.network)
+    first = strategy.place(task).placement
+    for fading in 0.99, 0.98, 0.97, 0.96:
+        last = strategy.place(replace(task, demand=task.demand * fading)).placement
+    assert (last & ~first).sum() <= 0.01 * first.sum()

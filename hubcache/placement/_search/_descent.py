@@ -16,6 +16,11 @@ from hubcache.placement._search._start import feasible_start, fill
 _NOISE = 1e-12
 # The search ends after a round that saves less than this share.
 _STALLED = 1e-4
+# The random steps find a little more on every solve. In a running cluster that is endless churn,
+# so there a rearrangement has to save this share of the total cost per replica.
+_WORTH_REARRANGING = 0.2
+# Once a solve has saved this share, much is moving anyway and it may as well go to the best place.
+_UPHEAVAL = 0.05
 
 
 def improve(task: Task, start: Flags, deadline: float, interacting: bool = True) -> Ledger | None:
@@ -28,7 +33,9 @@ def improve(task: Task, start: Flags, deadline: float, interacting: bool = True)
     ledger = feasible_start(task, start)
     if ledger is None:
         return None
-    least_saving = _NOISE * float(np.abs(ledger.cost).sum())
+    at_first, scale = ledger.cost.sum(), float(np.abs(ledger.cost).sum())
+    least_saving = _NOISE * scale
+    per_replica = scale / max(int(ledger.held.sum()), len(ledger.cost), 1)
     fill(ledger, least_saving, deadline)
     # Seeded by the problem, so that one solve repeats exactly and the next tries other things.
     random = np.random.default_rng(zlib.crc32(ledger.cost.tobytes()))
@@ -39,9 +46,11 @@ def improve(task: Task, start: Flags, deadline: float, interacting: bool = True)
     while time.monotonic() < deadline:
         before = ledger.cost.sum()
         restock(ledger, least_saving, deadline)
-        shift_chains(ledger, least_saving, deadline, random)
+        settled = task.live and at_first - ledger.cost.sum() < _UPHEAVAL * scale
+        least_gain = _WORTH_REARRANGING * per_replica if settled else least_saving
+        shift_chains(ledger, least_gain, deadline, random)
         if interacting and stalled(before):
-            regroup(ledger, least_saving, random)
+            regroup(ledger, least_gain, random)
         if stalled(before):
             break
     return ledger

@@ -44,6 +44,8 @@ class Task:
     fewest: int
     """Replicas that each video must have."""
     most: int
+    live: bool = False
+    """Changes are real transfers."""
     fixed: Floats | None = None
     """[v, r] is added to the cost where r holds v."""
     absent: Floats | None = None
@@ -53,7 +55,7 @@ class Task:
     def of(cls, problem: Problem, objective: Objective, fewest: int, most: int) -> Self:
         # Savings are compared per byte, so an empty video gets a token size.
         size = np.where(problem.size > 0, problem.size, 1e-9)
-        return cls(objective, size, room(problem.network.capacity), fewest, most)
+        return cls(objective, size, room(problem.network.capacity), fewest, most, problem.live)
 
     def margins(self, videos: Indices, held: Flags) -> Margins:
         """The objective's margins with the extra costs, and infinite for what is not allowed."""

@@ -22,8 +22,10 @@ from hubcache.placement._transport import NoRoomError, Transport
 
 # Ties are broken by this share of the smallest cost: far above rounding, far below any real gain.
 _NUDGE = 1e-8
-# Live, a plan made afresh moves many replicas, so it has to be better by this share.
+# Live, a plan made afresh has to be better by a share of the whole cost, and by a share of the
+# cost per replica for each extra transfer that it takes.
 _CLEARLY = 0.005
+_PER_TRANSFER = 0.1
 
 
 class CrcbpOptions(Options):
@@ -117,7 +119,10 @@ def _rounded(
     if relaxed.placement is not None and relaxed.bound < exact.value(best) - margin:
         unwanted = in_place & ~exact.problem.demand.any(axis=0)
         other = sticky.search(exact.without_idle(relaxed.placement, in_place) | unwanted, deadline)
-        if other is not None and sticky.value(other) < sticky.value(best) - margin:
+        assert other is not None
+        transfers = max(int((other & ~in_place).sum() - (best & ~in_place).sum()), 0)
+        margin += _PER_TRANSFER * transfers * exact.value(best) / max(best.sum(), best.shape[1])
+        if sticky.value(other) < sticky.value(best) - margin:
             best = other
     return best, relaxed.bound
 
