@@ -157,6 +157,7 @@ async def test_prefetch_is_bounded_and_stops_on_release(edge, origin, hub):
     gate = asyncio.Event()
     for number in range(5, 9):
         origin.put(f"/v/seg-{number}.m4s", payload(1000), gate=gate, gate_at=10)
+    await edge.get("/v/manifest.mpd")
     await hub.order("r0", Prefetch(unit(1)))
     await until(lambda: len(edge.files("part")) == 2)
     async with edge.open("/v/seg-5.m4s") as viewer:
@@ -164,7 +165,8 @@ async def test_prefetch_is_bounded_and_stops_on_release(edge, origin, hub):
         gate.set()
         assert await viewer.read() == payload(1000)
     await hub.order("r0")
-    assert (len(origin.requests), len(edge.files()), edge.files("part")) == (2, 1, [])
+    assert sorted(r.path for r in origin.requests[1:]) == ["/v/seg-5.m4s", "/v/seg-6.m4s"]
+    assert (len(edge.files()), edge.files("part")) == (2, [])  # the manifest and the viewer's
 
 
 async def test_prefetch_waits_for_a_viewer_but_not_for_ever(edge, origin, hub):
