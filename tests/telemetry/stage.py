@@ -37,7 +37,7 @@ class Stage:
         self.status = status | {"ready": True, "problems": []}
         self.videos, self.routes = [], []
         self.away = False
-        self.script = []
+        self.script = iter(())
         """Changes to the first site, one for each status that is asked for."""
 
     def add_video(self, url, holder, viewer_at):
@@ -53,8 +53,8 @@ class Stage:
         route = request.match_info["route"]
         if self.away:
             request.transport.abort()
-        if route == "status" and self.script:
-            self.status["sites"][0].update(self.script.pop(0))
+        if route == "status":
+            self.status["sites"][0].update(next(self.script, {}))
         answers = {
             "status": self.status,
             "placement": {"videos": self.videos, "total": len(self.videos)},

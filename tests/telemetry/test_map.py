@@ -50,8 +50,8 @@ def test_hostile_names_stay_text(page, stage):
     stage.status["problems"] = [f"the edge of {names[1]} is not connected"]
     show(page, stage)
     page.click(".video")
+    assert f"__proto__ → {names[0]}" in page.until(lambda: page.text("#routes tbody"))
     page.click(".site .core")
-    page.until(lambda: page.text("#routes td"))
     assert page.sites() == set(names)
     assert page.sites(".site.replica") == {"__proto__"}
     assert page.lanes(".used") == {("__proto__", names[0])}
@@ -148,7 +148,7 @@ def totals(local, origin, seconds):
 
 def test_charts_show_recent_requests_and_not_totals(page, stage):
     stage.set(tree(["r0", "r1"]))
-    stage.script = [totals(10, 990, 500), totals(40, 1000, 502)]
+    stage.script = (totals(30 * n, 990 + 10 * n, 500 + 2 * n) for n in itertools.count())
     show(page, stage)
     page.until(lambda: page.text("#hit-ratio strong") == "75%")
     assert page.text("#fetch-time strong") == "50 ms"

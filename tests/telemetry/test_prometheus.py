@@ -6,6 +6,8 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -13,10 +15,12 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from hubcache.emulation._interactive import usual_or_free_port
+from hubcache.emulation._sandbox import wait_until
 from hubcache.telemetry._monitoring import MONITORING
 from hubcache.topologies import save_cluster
 from tests.controller.fakes import diamond
-from tests.controller.test_process import controller
+from tests.controller.test_process import TOKEN, controller
 from tests.telemetry.browser import program
 from tests.telemetry.dashboard import DASHBOARD, PANELS, TARGETS
 
@@ -104,16 +108,38 @@ def test_every_alert_is_seen_to_fire_and_is_in_the_manual():
     assert listed == {name: rule["labels"]["severity"] for name, rule in ALERTS.items()}
 
 
-def test_the_scrape_config_is_valid_with_and_without_its_commented_parts(tmp_path):
+def test_the_commented_parts_of_the_scrape_config_find_targets_behind_a_token(tmp_path):
     promtool("check", "config", MONITORING / "prometheus.yml")
-    path = shutil.copytree(MONITORING, tmp_path / "copy") / "prometheus.yml"
-    path.write_text(re.sub(r"# (?=authorization|- job_name|  )", "", path.read_text()))
+    home = shutil.copytree(MONITORING, tmp_path / "copy")
+    path = home / "prometheus.yml"
     for name in ("token", "north.token"):
-        path.with_name(name).write_text("secret")
-    promtool("check", "config", path)
-    for job in (jobs := yaml.safe_load(path.read_text())["scrape_configs"]):
+        (home / name).write_text(f"{TOKEN}\n")
+    with controller(home / "cluster.yaml", token_file=home / "token") as hub:
+        text = re.sub(r"# (?=authorization|- job_name|  )", "", path.read_text())
+        path.write_text(re.sub(r"[\w.]+:8470", hub.addresses["api"], text))
+        found = discovered(path, edges=10)
+    sites = [None, *(f"r{n}" for n in range(5))]
+    assert Counter(found) == Counter(itertools.product(["r0", "north"], sites))
+    for job in yaml.safe_load(path.read_text())["scrape_configs"]:
         assert job["authorization"] == job["http_sd_configs"][0]["authorization"]
-    assert len(jobs) == 2
+
+
+def discovered(config, edges):
+    """The cluster and the site of each target of a real Prometheus, once it has that many edges."""
+    address = f"127.0.0.1:{usual_or_free_port(0)}"
+
+    def targets():
+        with suppress(OSError), urlopen(f"http://{address}/api/v1/targets") as reply:
+            labels = [target["labels"] for target in json.load(reply)["data"]["activeTargets"]]
+            if sum("site" in each for each in labels) >= edges:
+                return [(each["cluster"], each.get("site")) for each in labels]
+
+    argv = [program("prometheus"), f"--config.file={config}", f"--web.listen-address={address}"]
+    with subprocess.Popen(argv, cwd=config.parent) as server:
+        try:
+            return wait_until(targets, "Prometheus to discover the edges", 60)
+        finally:
+            server.kill()
 
 
 def test_panels_tile_the_grid_and_follow_both_variables():

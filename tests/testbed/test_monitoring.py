@@ -88,17 +88,6 @@ def test_the_map_shows_a_video_and_its_path_moves_when_a_link_fails(bed, page):
     assert page.errors() == []
 
 
-def test_an_alert_fires_for_the_downed_link(bed, page, query):
-    bed.fail_link("r1", "r2")
-
-    def firing():
-        alerts = query("ALERTS{alertname='HubcacheLinkDown', alertstate='firing'}")
-        return {(labels["cluster"], labels["from"], labels["to"]) for labels, _ in alerts}
-
-    both_ways = {("r0", "r1", "r2"), ("r0", "r2", "r1")}
-    bed.wait_until(lambda: firing() == both_ways, "the alert", 60)
-
-
 def test_every_dashboard_query_gets_data(bed, page, query):
     variable = DASHBOARD["templating"]["list"][1]["query"]
     selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable).groups()
@@ -119,3 +108,14 @@ def test_the_doctor_agrees_that_this_machine_can_run_it(bed, cli):
     assert result["ready"]["testbed"]
     assert (states["netem"] == "ok") == (bed.platform["delay"] == "netem")
     assert (states["kernel datapath"] == "ok") == (bed.platform["datapath"] == "kernel")
+
+
+def test_an_alert_fires_for_the_downed_link(bed, page, query):
+    bed.fail_link("r1", "r2")
+
+    def firing():
+        alerts = query("ALERTS{alertname='HubcacheLinkDown', alertstate='firing'}")
+        return {(labels["cluster"], labels["from"], labels["to"]) for labels, _ in alerts}
+
+    both_ways = {("r0", "r1", "r2"), ("r0", "r2", "r1")}
+    bed.wait_until(lambda: firing() == both_ways, "the alert", 60)

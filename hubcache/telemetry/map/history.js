@@ -4,7 +4,7 @@ export const SOURCES = ["local", "peer", "hub", "origin"];
 export const KEPT_S = 300;
 
 const SMOOTHING_S = 8;
-const LONGEST_STEP_S = 5;
+const LONGEST_STEP_S = 10;
 
 export const sum = (values) => values.reduce((total, value) => total + value, 0);
 

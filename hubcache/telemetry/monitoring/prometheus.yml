@@ -11,19 +11,19 @@ scrape_configs:
   # with its `site`. The alert rules need the job's name to start with "hubcache".
   - job_name: hubcache
     # With controller.token_file set, uncomment this line for the scrapes...
-    # authorization: {credentials_file: token}
+    # authorization: {type: Bearer, credentials_file: token}
     http_sd_configs:
       - url: http://127.0.0.1:8470/v1/targets
         refresh_interval: 30s
-        # ...and this one for the discovery.
-        # authorization: {credentials_file: token}
+        # ...and this one for the discovery, where Prometheus 2.42 has no default `type`.
+        # authorization: {type: Bearer, credentials_file: token}
 
   # Each further cluster is a job of its own, with its own token.
   # - job_name: hubcache-north
-  #   authorization: {credentials_file: north.token}
+  #   authorization: {type: Bearer, credentials_file: north.token}
   #   http_sd_configs:
   #     - url: http://north.example:8470/v1/targets
-  #       authorization: {credentials_file: north.token}
+  #       authorization: {type: Bearer, credentials_file: north.token}
   #   # Listed here too, a controller is reported down even if it has never answered.
   #   static_configs:
   #     - {targets: ["north.example:8470"], labels: {role: controller}}
