@@ -1,30 +1,39 @@
 """The replicas that a strategy has decided on."""
 
+from collections import OrderedDict
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
-_NOWHERE: Set[int] = frozenset()
+Action = Literal["keep", "fill", "drop"]
 
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    action: Literal["keep", "fill", "drop"]
+    action: Action
     site: int
     unit: str
+
+
+@lru_cache(maxsize=16_384)
+def sites_in(mask: int) -> frozenset[int]:
+    """The sites whose bits are set. A mask is cheap to store, compare and use as a key."""
+    return frozenset(site for site in range(mask.bit_length()) if mask >> site & 1)
 
 
 class Caches:
     """What each site is meant to hold. Whoever runs the strategy makes the real caches follow."""
 
     def __init__(self, sites: int) -> None:
-        self._contents: list[dict[str, float]] = [{} for _ in range(sites)]
-        self._holders: dict[str, set[int]] = {}
+        # Replay and the built-in strategies read these on every request, so they are never rebound.
+        self._contents: list[OrderedDict[str, float]] = [OrderedDict() for _ in range(sites)]
+        self._masks: dict[str, int] = {}
         self._used = [0.0] * sites
-        self._changes: list[Change] = []
+        self._changes: list[tuple[Action, int, str, float]] = []
 
     def holders(self, unit: str) -> Set[int]:
-        return self._holders.get(unit, _NOWHERE)
+        return sites_in(self._masks.get(unit, 0))
 
     def contents(self, site: int) -> Mapping[str, float]:
         """The site's units with their sizes, oldest first."""
@@ -35,30 +44,38 @@ class Caches:
 
     def keep(self, site: int, unit: str, size: float) -> None:
         """Store a unit that is passing through `site` anyway, at no cost in transfers."""
-        if self._add(site, unit, size):
-            self._changes.append(Change("keep", site, unit))
+        self._add("keep", site, unit, size)
 
     def fill(self, site: int, unit: str, size: float) -> None:
         """Fetch a unit to `site` from the nearest replica or the origin."""
-        if self._add(site, unit, size):
-            self._changes.append(Change("fill", site, unit))
+        self._add("fill", site, unit, size)
 
     def drop(self, site: int, unit: str) -> None:
-        self._used[site] -= self._contents[site].pop(unit)
-        holders = self._holders[unit]
-        holders.remove(site)
-        if not holders:
-            del self._holders[unit]
-        self._changes.append(Change("drop", site, unit))
+        contents = self._contents[site]
+        size = contents.pop(unit)
+        self._used[site] = self._used[site] - size if contents else 0.0
+        if others := self._masks[unit] ^ 1 << site:
+            self._masks[unit] = others
+        else:
+            del self._masks[unit]
+        self._changes.append(("drop", site, unit, size))
 
-    def _add(self, site: int, unit: str, size: float) -> bool:
-        """Record a replica or its new size, and say whether it is new."""
-        before = self._contents[site].get(unit)
-        self._contents[site][unit] = size
-        self._used[site] += size - (before or 0.0)
-        self._holders.setdefault(unit, set()).add(site)
-        return before is None
+    def _add(self, action: Action, site: int, unit: str, size: float) -> None:
+        """Record a replica, or the new size of one."""
+        contents = self._contents[site]
+        if unit in contents:
+            self._used[site] -= contents[unit]
+        else:
+            self._masks[unit] = self._masks.get(unit, 0) | 1 << site
+            self._changes.append((action, site, unit, size))
+        contents[unit] = size
+        self._used[site] += size
+
+    def _units(self, site: int) -> list[str]:
+        """The site's units in the order of their arrival, which is the quicker one to walk."""
+        return list(dict.keys(self._contents[site]))
 
     def _take_changes(self) -> list[Change]:
-        changes, self._changes = self._changes, []
+        changes = [Change(action, site, unit) for action, site, unit, _ in self._changes]
+        self._changes.clear()
         return changes

@@ -45,11 +45,13 @@ class Planner:
             self.forget(unit)
 
     def resize(self, unit: str, size: float) -> None:
-        """The true size replaces an estimate. A cache that this overfills is mended by the next
-        plan, or by the next admission there."""
+        """The true size replaces an estimate. A cache that this overfills is mended by the
+        strategy's `resync`, or by its next plan."""
         self.demand.resize(unit, size)
         for site in self.caches.holders(unit):
             self.caches.keep(site, unit, size)
+            if self.caches.used(site) > self._network.capacity[site]:
+                self._out_of_step = True
 
     def adopt(self, now: float, site: int, unit: str, size: float) -> None:
         """Take in a replica that a cache already has."""
@@ -93,13 +95,17 @@ class Planner:
 
     def take_changes(self, now: float) -> list[Change]:
         """What the real caches must do to follow, in order, since the last call."""
+        self.tidy(now)
+        return self.caches._take_changes()
+
+    def tidy(self, now: float) -> None:
+        """Forget the least wanted units past the limit, and bring the strategy up to date."""
         excess = len(self.demand) - self._max_units
         if excess > 0:
-            held = self.caches._holders
+            held = self.caches._masks
             for unit in self.demand.weakest(now, excess + self._max_units // 10, held):
                 self.forget(unit)
         self._resync()
-        return self.caches._take_changes()
 
     def _resync(self) -> None:
         if self._out_of_step:

@@ -1,0 +1,146 @@
+"""Runs a strategy over requests, one at a time, through the planner that the controller uses."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from hubcache._errors import HubcacheError
+from hubcache.evaluation._edges import Edges
+from hubcache.evaluation._routes import Route, Routes
+from hubcache.placement._planner import Planner
+from hubcache.placement._strategy import Strategy
+
+Request = tuple[float, int, str, float]
+"""The time in seconds, the site's number, the video and its size."""
+
+_PLAN_GROWTH = 0.05
+_MAX_PLAN_GAP = 5000
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What a run cost. Bytes are in the unit of the sizes. A bound has only the first three."""
+
+    requests: int
+    requested_bytes: float
+    backhaul_bytes: float
+    radio_bytes: float | None = None
+    """Counted once for each hop. Like `backhaul_bytes`, it includes the fills."""
+    fill_backhaul_bytes: float | None = None
+    fill_radio_bytes: float | None = None
+    mean_delay_ms: float | None = None
+    p50_delay_ms: float | None = None
+    p95_delay_ms: float | None = None
+    p99_delay_ms: float | None = None
+    local_hits: int | None = None
+    peer_hits: int | None = None
+    hub_hits: int | None = None
+    origin_fetches: int | None = None
+    replicas_kept: int | None = None
+    replicas_filled: int | None = None
+    replicas_dropped: int | None = None
+
+
+class _Schedule:
+    """When a planning strategy solves: every `every_s`, or else after each 5% more requests."""
+
+    def __init__(self, every_s: float | None) -> None:
+        self._every_s = every_s
+        self._requests = 0
+        self._next = -math.inf
+
+    def due(self, now: float) -> bool:
+        self._requests += 1
+        if (self._requests if self._every_s is None else now) < self._next:
+            return False
+        if self._every_s is None:
+            self._next = self._requests + min(int(self._requests * _PLAN_GROWTH), _MAX_PLAN_GAP)
+        else:
+            self._next = now + self._every_s
+        return True
+
+
+def replay(
+    strategy: Strategy, requests: Iterable[Request], replan_s: float | None = None
+) -> Figures:
+    """A request is served from the caches as it finds them, and only then shown to `strategy`."""
+    settings = strategy.network.cluster.controller
+    planner = Planner(
+        strategy, settings.demand_half_life_s, settings.max_units, settings.solve_time_limit_s
+    )
+    routes = Routes(strategy)
+    edges = Edges(strategy, planner.caches, routes)
+    schedule = _Schedule(replan_s) if planner.plans else None
+
+    # This loop sets the speed of a replay, so it binds what it uses and skips what it can.
+    caches, observe, keeps_passing = planner.caches, strategy.observe, strategy.keeps_passing
+    masks, changes, known = caches._masks, caches._changes, routes.known
+    awaited, spare = edges.awaited, edges.spare_masks
+    for now, site, unit, size in requests:
+        mask = masks.get(unit, 0)
+        if (awaited and unit in awaited) or (spare and unit in spare):
+            route = edges.route(site, unit, mask)
+        else:
+            route = known[site].get(mask) or routes.find(site, mask)
+        route.requests += 1
+        route.requested_bytes += size
+        observe(caches, now, site, unit, size)
+        if schedule:
+            planner.demand.record(now, site, unit, size)
+            if schedule.due(now):
+                _replan(planner, now)
+                routes.review()
+            planner.tidy(now)
+        if changes:
+            edges.follow(unit, route.passes)
+        if awaited or (keeps_passing and route.kind != "local"):
+            edges.passed(site, unit, size, route)
+    return _figures(list(routes.taken.values()), edges)
+
+
+def _replan(planner: Planner, now: float) -> None:
+    try:
+        planner.replan(now)
+    except ValueError as error:
+        raise HubcacheError(f"the strategy failed at {now:g} s: {error}") from error
+
+
+def _figures(routes: Sequence[Route], edges: Edges) -> Figures:
+    requests = sum(route.requests for route in routes)
+    from_origin = [route for route in routes if route.kind == "origin"]
+    fill_backhaul = sum(route.fill_bytes for route in from_origin)
+    fill_radio = sum(route.fill_bytes * route.hops for route in routes)
+    total_delay_ms = sum(route.requests * route.delay_ms for route in routes)
+
+    def served(kind: str) -> int:
+        return sum(route.requests for route in routes if route.kind == kind)
+
+    return Figures(
+        requests=requests,
+        requested_bytes=sum(route.requested_bytes for route in routes),
+        backhaul_bytes=sum(route.requested_bytes for route in from_origin) + fill_backhaul,
+        radio_bytes=sum(route.requested_bytes * route.hops for route in routes) + fill_radio,
+        fill_backhaul_bytes=fill_backhaul,
+        fill_radio_bytes=fill_radio,
+        mean_delay_ms=total_delay_ms / requests if requests else None,
+        p50_delay_ms=_percentile(routes, requests, 50),
+        p95_delay_ms=_percentile(routes, requests, 95),
+        p99_delay_ms=_percentile(routes, requests, 99),
+        local_hits=served("local"),
+        peer_hits=served("peer"),
+        hub_hits=served("hub"),
+        origin_fetches=served("origin"),
+        replicas_kept=edges.counts["keep"],
+        replicas_filled=edges.counts["fill"],
+        replicas_dropped=edges.counts["drop"],
+    )
+
+
+def _percentile(routes: Sequence[Route], requests: int, percent: int) -> float | None:
+    """The least delay that `percent` of the requests do not exceed."""
+    covered = 0
+    for route in sorted(routes, key=lambda route: route.delay_ms):
+        covered += route.requests
+        if covered and covered * 100 >= requests * percent:
+            return route.delay_ms
+    return None

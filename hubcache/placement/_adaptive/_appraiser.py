@@ -1,0 +1,65 @@
+"""Puts a worth on replicas: the forecast of demand, times what each request would save."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hubcache.placement._adaptive._forecast import Forecast
+from hubcache.placement._adaptive._offers import Offers
+from hubcache.placement._caches import Caches
+from hubcache.placement._delays import Delays
+from hubcache.placement._model import Floats, Network
+
+Ranking = list[tuple[float, str]]
+"""Units with their worth, the least first."""
+
+_SHARE_DRIFT = 0.1
+_LEAST_MISS_MS = 1e-3
+
+
+class Appraiser:
+    """Worth is in milliseconds saved per request to the cluster, for the room of a mean unit.
+
+    A fetch takes as long whatever its size, so a small unit saves more delay for its room. Its
+    backhaul bytes shrink with its room, so that part of the worth does not depend on size.
+    """
+
+    def __init__(self, network: Network, backhaul_weight: float) -> None:
+        self.forecast = Forecast(len(network.capacity))
+        self.mean_size = 1.0
+        self._backhaul_weight = backhaul_weight
+        self.survey(network)
+
+    def survey(self, network: Network) -> None:
+        self.network = network
+        self.delays = Delays.of(network)
+        miss_ms = max(float(self.delays.miss_ms.mean()), _LEAST_MISS_MS)
+        self.fetch_ms = self._backhaul_weight * miss_ms
+        """What a backhaul fetch of a mean unit costs, besides its delay."""
+        self._share = self.forecast.share
+        self.offers = [
+            Offers(site, network, self.delays, self._share) for site in range(len(self._share))
+        ]
+
+    def learn(self) -> None:
+        self.forecast.learn()
+        if np.abs(self.forecast.share - self._share).sum() > _SHARE_DRIFT:
+            self.survey(self.network)
+
+    def worth(
+        self, caches: Caches, site: int, units: Sequence[str], horizon: float | None = None
+    ) -> Floats:
+        """That of each of the site's replicas: now, or summed over the next `horizon` requests."""
+        rates = self.forecast.rates(units, horizon)
+        saved_ms, fetches = self.offers[site].savings(map(caches._masks.__getitem__, units), rates)
+        size = np.fromiter(map(caches._contents[site].__getitem__, units), float, len(units))
+        worth: Floats = saved_ms * (self.mean_size / size) + fetches * self.fetch_ms
+        return worth
+
+    def ranking(self, caches: Caches, site: int, share: float = 0.4) -> Ranking:
+        """The `share` of the site's replicas that are worth least, and a few more."""
+        units = caches._units(site)
+        worth = self.worth(caches, site, units)
+        order = np.argsort(worth, kind="stable")[: int(len(units) * share) + 16]
+        least = map(units.__getitem__, order.tolist())
+        return list(zip(worth[order].tolist(), least, strict=True))
