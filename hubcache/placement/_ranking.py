@@ -64,6 +64,11 @@ def stock(problem: Problem, site: int, demand: Floats) -> Flags:
     return favourites(score, problem.size, room(problem.network.capacity)[site])
 
 
+def weighted(rows: Floats | Flags, weights: Floats) -> Floats:
+    """`rows @ weights` without BLAS, whose threads cost more than they save at this size."""
+    return np.asarray(np.einsum("...v,v", rows, weights))
+
+
 def traffic_shares(problem: Problem) -> Floats:
     """Each unit's share of the bytes that users ask for."""
     traffic: Floats = problem.demand.sum(axis=0) * problem.size
@@ -77,7 +82,7 @@ def must_place_all(problem: Problem) -> bool:
 def with_leftovers(problem: Problem, placement: Flags) -> Flags:
     """Add what a plan leaves out, where it fits: at the hub, or else nearest to it."""
     network, placement = problem.network, placement.copy()
-    free = room(network.capacity) - placement @ problem.size
+    free = room(network.capacity) - weighted(placement, problem.size)
     for site in np.argsort(network.distance_ms[network.hub], kind="stable"):
         missing = np.flatnonzero(~placement.any(axis=0))
         largest_first = missing[ranked(problem.size[missing])]

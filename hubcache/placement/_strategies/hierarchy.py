@@ -17,7 +17,7 @@ from pydantic import Field
 from hubcache._errors import InputError
 from hubcache.placement._load_limits import Limits
 from hubcache.placement._model import Network, Problem, Solution
-from hubcache.placement._ranking import covered, stock, traffic_shares
+from hubcache.placement._ranking import covered, stock, traffic_shares, weighted
 from hubcache.placement._strategy import Options, Strategy
 from hubcache.placement._tiers import Tiers, named_zones, nearest_holder, require_tiers
 from hubcache.topologies._cluster import Backhaul, Link
@@ -76,8 +76,9 @@ class Hierarchy(Strategy):
             placement[macro] = stock(problem, macro, demand * lacking)
 
         traffic, at_small = traffic_shares(problem), placement[tiers.small]
-        small_hits = at_small @ traffic
-        macro_hits = (placement[[tiers.macro_of[c] for c in tiers.small]] & ~at_small) @ traffic
+        small_hits = weighted(at_small, traffic)
+        at_macro = placement[[tiers.macro_of[cell] for cell in tiers.small]]
+        macro_hits = weighted(at_macro & ~at_small, traffic)
         steering = {}
         for cell, small, macro_rate in zip(tiers.small, small_hits, macro_hits, strict=True):
             best, present = (

@@ -15,7 +15,7 @@ class MostPopular(Strategy):
         placement = np.zeros(problem.demand.shape, dtype=bool)
         for site in np.flatnonzero(problem.network.capacity):
             placement[site] = stock(problem, int(site), demand)
-        hit_rate = float(traffic_shares(problem) @ placement.any(axis=0))
+        hit_rate = float(traffic_shares(problem)[placement.any(axis=0)].sum())
         return Solution(covered(problem, placement), details={"hit_rate": round(hit_rate, 4)})
 
 

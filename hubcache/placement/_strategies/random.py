@@ -39,7 +39,7 @@ class Random(Strategy):
         for site in np.flatnonzero(space):
             lots = _mixed(units ^ sites[site]).astype(float) + 1
             placement[site] = favourites(lots, problem.size, space[site])
-        hit_rate = float(traffic_shares(problem) @ placement.any(axis=0))
+        hit_rate = float(traffic_shares(problem)[placement.any(axis=0)].sum())
         return Solution(covered(problem, placement), details={"hit_rate": round(hit_rate, 4)})
 
 

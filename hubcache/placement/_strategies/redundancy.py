@@ -10,13 +10,14 @@ from hubcache.placement._model import Flags, Floats, Problem, Solution
 from hubcache.placement._ranking import (
     Indices,
     covered,
-    fill,
+    favourites,
     in_place,
     must_place_all,
     ranked,
     standing,
     stock,
     traffic_shares,
+    weighted,
     with_leftovers,
 )
 from hubcache.placement._redundancy import CostRatio, MeasuredSites, Method, cheapest
@@ -77,7 +78,7 @@ class Redundancy(Strategy):
 def _audience(problem: Problem) -> Floats:
     """Each site's share of the requested bytes, leaving out the sites that hold everything."""
     limited = np.isfinite(problem.network.capacity)
-    traffic = np.where(limited, problem.demand @ problem.size, 0)
+    traffic = np.where(limited, weighted(problem.demand, problem.size), 0)
     shares: Floats = traffic / traffic.sum() if traffic.any() else limited / limited.sum()
     return shares
 
@@ -102,15 +103,16 @@ def _nearest_as_good(costs: Floats, best: int, present: int) -> int:
 
 
 def _split(problem: Problem, order: Indices, redundant: int, space: Floats) -> Flags:
-    sites, single = np.flatnonzero(space), order[redundant:]
+    sites, top, single = np.flatnonzero(space), order[:redundant], order[redundant:]
+    demand, size, held = problem.demand.sum(axis=0), problem.size, in_place(problem)
     placement = np.zeros(problem.demand.shape, dtype=bool)
-    free = space[sites]
-    for index, site in enumerate(sites):
-        shared = fill(order[:redundant], problem.size, space[site])
-        placement[site, shared] = True
-        free[index] -= problem.size[shared].sum()
-    demand, held = problem.demand.sum(axis=0)[single], in_place(problem)[sites][:, single]
-    rows, columns = np.nonzero(deal(demand, problem.size[single], free, held, problem.live))
+    for site in sites:
+        # A site too small for all of them has a boundary of its own to keep steady.
+        score = standing(demand[top], held[site, top], problem.live)
+        placement[site, top] = favourites(score, size[top], space[site])
+    free = (space - weighted(placement, size))[sites]
+    dealt = deal(demand[single], size[single], free, held[sites][:, single], problem.live)
+    rows, columns = np.nonzero(dealt)
     placement[sites[rows], single[columns]] = True
     return placement
 

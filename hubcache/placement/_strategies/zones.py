@@ -13,7 +13,7 @@ from pydantic import Field
 
 from hubcache._errors import InputError
 from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
-from hubcache.placement._ranking import covered, favourites, in_place, standing, stock
+from hubcache.placement._ranking import covered, favourites, in_place, standing, stock, weighted
 from hubcache.placement._room import room
 from hubcache.placement._strategy import Options, Strategy
 from hubcache.placement._tiers import (
@@ -74,10 +74,11 @@ class Zones(Strategy):
             at_macro[served] = placement[macro] = stock(problem, macro, missed)
 
         small_cells = len(self._tiers.small)
+        for_cell = int(placement[self._tiers.small].sum()) - for_zone
         details = {
             "zones": len(self._zones),
             "zone_units": round(for_zone / small_cells, 2),
-            "cell_units": round((placement[self._tiers.small].sum() - for_zone) / small_cells, 2),
+            "cell_units": round(for_cell / small_cells, 2),
             **_hit_rates(problem, cell=placement, zone=in_zone, macro=at_macro),
         }
         return Solution(covered(problem, placement), details=details)
@@ -99,17 +100,17 @@ class Zones(Strategy):
         own_score = standing(problem.demand[cell], in_place(problem)[cell], problem.live)
         # Room that the cell's own users leave goes back to the zone.
         for score in (own_score, zone_score) if share < 1 else ():
-            held |= favourites(np.where(held, 0, score), size, space - size @ held)
+            held |= favourites(np.where(held, 0, score), size, space - size[held].sum())
         return shared, held
 
 
 def _hit_rates(problem: Problem, **steps: Flags) -> dict[str, float]:
     """The share of the requested bytes that each step of the lookup serves."""
-    total = (problem.demand @ problem.size).sum() or 1
+    total = weighted(problem.demand, problem.size).sum() or 1
     found = np.zeros(problem.demand.shape, dtype=bool)
     rates = {}
     for name, held in steps.items():
-        served = ((problem.demand * (held & ~found)) @ problem.size).sum()
+        served = np.einsum("sv,sv,v", problem.demand, held & ~found, problem.size)
         rates[f"{name}_hit_rate"] = round(float(served / total), 4)
         found |= held
     return rates
