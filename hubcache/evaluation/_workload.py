@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from hubcache._errors import InputError
 from hubcache.evaluation._replay import Request
 from hubcache.placement._model import Floats
+from hubcache.topologies import Cluster
 
 Integers = NDArray[np.int64]
 
@@ -16,6 +18,22 @@ DAY_S = 86_400.0
 _BUSIEST_TO_QUIETEST = 103 / 28
 _DAILY_SWING = 0.7
 _CHUNK = 16_384
+_RANGES = {
+    "requests": (1, 50_000_000),
+    "titles": (1, 50_000_000),
+    "days": (0.001, 3650),
+    "zipf": (0, 10),
+    "lifetime_days": (0, 3650),
+    "locality": (0, 1),
+    "burstiness": (0, 0.9),
+    "size": (0.001, 10**15),
+    "size_spread": (0, 4),
+}
+
+
+def user_sites(cluster: Cluster) -> tuple[int, ...]:
+    """Every site but the hub, unless it is the only one."""
+    return tuple(i for i, site in enumerate(cluster.sites) if site.name != cluster.hub) or (0,)
 
 
 @dataclass(frozen=True)
@@ -30,25 +48,35 @@ class Workload:
     """The numbers of the sites that have users."""
     requests: int = 495_414
     titles: int = 140_000
-    """The catalogue. About half of it is never asked for at the default number of requests."""
+    """The library. Most of its tail is never asked for at the default number of requests."""
     days: float = 14.0
-    zipf: float = 1.02
-    lifetime_days: float = 0.65
+    zipf: float = 1.04
+    lifetime_days: float = 0.5
     """The median over titles of the time in which half of a title's viewers come. 0: no drift."""
     locality: float = 0.3
     """The mean share of a title's viewers who are at its home site, beyond that site's due."""
-    burstiness: float = 0.25
+    burstiness: float = 0.24
     """The share of requests that follow from another."""
+    size: float = 1.0
+    """The mean over titles."""
     size_spread: float = 0.0
     """The standard deviation of the logarithm of sizes. 0 makes them equal."""
-    mean_size: float = 1.0
     seed: int = 1
-    head: float = 9.0
+    head: float = 11.0
     """Flattens the top of the ranking: popularity goes as (rank + head) ** -zipf."""
-    lifetime_spread: float = 1.0
-    burst_gap_s: float = 1300.0
-    burst_gap_spread: float = 2.8
+    knee: float = 10_000
+    """Past about this rank, popularity falls by a further factor of `knee_drop`."""
+    knee_drop: float = 2.0
+    lifetime_spread: float = 0.8
+    burst_gap_s: float = 4000.0
+    burst_gap_spread: float = 3.3
     burst_locality: float = 0.7
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in _RANGES.items():
+            if not least <= (value := getattr(self, name)) <= most:
+                words = name.replace("_", "-")
+                raise InputError(f"{words}: should be from {least:,} to {most:,}, got {value:g}")
 
     def __iter__(self) -> Iterator[Request]:
         columns = self.columns()
@@ -75,7 +103,9 @@ class Workload:
     ) -> tuple[Floats, Integers, Integers]:
         """The requests that no other sets off."""
         count = max(1, round(self.requests * (1 - self.burstiness)))
-        weight = (np.arange(1, self.titles + 1) + self.head) ** -self.zipf
+        rank = np.arange(1, self.titles + 1)
+        weight = (rank + self.head) ** -self.zipf
+        weight /= self.knee_drop ** (1 - 1 / (1 + (rank / self.knee) ** 2))
         title = np.repeat(np.arange(self.titles), random.multinomial(count, weight / weight.sum()))
         span_s = self.days * DAY_S
         if self.lifetime_days:
@@ -115,13 +145,13 @@ class Workload:
 
     def _by_the_clock(self, even_s: Floats) -> Floats:
         """Stretch the nights and squeeze the days."""
-        clock_s = np.linspace(0, self.days * DAY_S, 96 * int(self.days + 1))
+        clock_s = np.linspace(0, self.days * DAY_S, 96 * int(self.days + 1) + 1)
         turn = 2 * np.pi / DAY_S
         load = clock_s - _DAILY_SWING * np.sin(turn * clock_s) / turn
         return np.interp(even_s, load * clock_s[-1] / load[-1], clock_s)
 
     def _sizes(self, random: np.random.Generator) -> Floats:
         if not self.size_spread:
-            return np.full(self.titles, float(self.mean_size))
+            return np.full(self.titles, float(self.size))
         sizes = random.lognormal(-(self.size_spread**2) / 2, self.size_spread, self.titles)
-        return np.maximum((sizes * self.mean_size).round(3), 0.001)
+        return np.maximum((sizes * self.size).round(3), 0.001)

@@ -1,0 +1,119 @@
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hubcache._errors import InputError
+from hubcache.cli import _replay
+from hubcache.cli import _trace_options as reading
+from hubcache.cli._options import OptionFlag, parse_options
+from hubcache.cli._output import JsonFlag, note, print_json
+
+
+def command(
+    cluster_file: Annotated[
+        Path | None, typer.Argument(metavar="CLUSTER", help="A cluster file.")
+    ] = None,
+    trace: Annotated[
+        Path | None,
+        typer.Argument(metavar="TRACE", help="CSV with time, site, video and size, or a log."),
+    ] = None,
+    strategies: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--strategy",
+            metavar="NAME",
+            help="Repeatable. Default: none, lru, lru-nearest, adaptive and the bound belady.",
+        ),
+    ] = None,
+    option: OptionFlag = None,
+    caches: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--cache",
+            metavar="SIZE",
+            help='Give every site this cache: 500, "20 GB", or 1% of the catalogue. Repeatable.',
+        ),
+    ] = None,
+    hub_cache: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Another size for the hub, or unlimited.")
+    ] = None,
+    generate: Annotated[
+        int | None,
+        typer.Option(metavar="REQUESTS", min=1, help="Generate the requests, in place of TRACE."),
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A testbed scenario, in place of CLUSTER and TRACE."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The first seed.")] = 1,
+    seeds: Annotated[
+        int, typer.Option(min=1, max=10_000, metavar="N", help="Repeat each run with N seeds.")
+    ] = 1,
+    replan: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help="Trace time between plans. Default: after each 5% more requests, up to 5,000.",
+        ),
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Runs at once. Default: one a core.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write results.csv, results.json and report.html here."),
+    ] = None,
+    trace_format: reading.TraceFormatFlag = None,
+    columns: reading.ColumnFlag = None,
+    encoding: reading.EncodingFlag = None,
+    decimal: reading.DecimalFlag = None,
+    spread: reading.SpreadFlag = None,
+    reorder: reading.ReorderFlag = None,
+    skip_unknown_sites: reading.SkipUnknownSitesFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Compare strategies on a trace of requests, without root or packets."""
+    from dataclasses import replace
+
+    from hubcache.evaluation._sweep import cores
+    from hubcache.evaluation._sweep_results import means_of, notes_on, rows_of
+
+    if replan is not None and not 0 <= replan < math.inf:
+        raise InputError(f"--replan: give 0 or more seconds, not {replan:g}")
+    how = reading.trace_format(
+        trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites
+    )
+    usual, about, notes = _replay.subject(cluster_file, trace, how, generate, scenario)
+    comparison = replace(
+        usual,
+        strategies=strategies or usual.strategies,
+        options=parse_options(option),
+        caches=caches or (),
+        hub_cache=hub_cache,
+        seeds=range(seed, seed + seeds),
+        replan_s=usual.replan_s if replan is None else replan,
+    )
+    runs = comparison.runs()
+    if seeds > 1 and not comparison.depends_on_seed:
+        notes.append("Nothing here depends on the seed, so each strategy runs once.")
+    if output:
+        _replay.make_directory(output)
+
+    outcomes = _replay.sweep_with_progress(runs, jobs or cores())
+    notes += notes_on(outcomes)
+    result = {
+        "runs": means_of(outcomes),
+        "rows": rows_of(outcomes),
+        "trace": outcomes[0].reading,
+        "notes": notes,
+    }
+    for sentence in notes:
+        note(sentence)
+    if as_json:
+        print_json(result)
+    else:
+        _replay.show(result)
+    if output:
+        _replay.write_results(output, result, about)

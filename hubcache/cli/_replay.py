@@ -1,0 +1,154 @@
+"""What `hubcache replay` reads, shows and writes."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hubcache._errors import InputError
+from hubcache.cli._output import RESULT_VERSION, note, print_table
+
+if TYPE_CHECKING:
+    from hubcache.emulation._scenario import Scenario
+    from hubcache.evaluation._replay import Request
+    from hubcache.evaluation._sweep import Outcome, Run
+    from hubcache.evaluation._sweep_plan import Comparison
+    from hubcache.evaluation._traces import TraceFormat
+
+_HITS = ("local_hits", "peer_hits", "hub_hits", "origin_fetches")
+
+
+def subject(
+    cluster_file: Path | None,
+    trace: Path | None,
+    how: "TraceFormat",
+    generate: int | None,
+    scenario: str | None,
+) -> "tuple[Comparison, dict[str, str], list[str]]":
+    """The usual comparison for these arguments, what it is made of, and any notes on it."""
+    from hubcache.evaluation._sweep_plan import Comparison
+    from hubcache.evaluation._traces import Trace, TraceFormat
+    from hubcache.evaluation._workload import Workload, user_sites
+    from hubcache.topologies import load_cluster
+
+    sources = [source for source in (trace, generate, scenario) if source is not None]
+    if len(sources) != 1 or (cluster_file is None) == (scenario is None):
+        raise InputError(
+            "give one of: CLUSTER TRACE, or CLUSTER --generate REQUESTS, or --scenario NAME"
+        )
+    if trace is None and how != TraceFormat():
+        raise InputError("the flags that say how to read a trace need a TRACE")
+    if cluster_file is None:
+        return _of_scenario(str(scenario))
+    cluster = load_cluster(cluster_file)
+    requests: Trace | Workload
+    if trace is None:
+        requests = Workload(sites=user_sites(cluster), requests=generate or 0)
+    else:
+        requests = Trace.for_cluster(trace, cluster, how)
+    own = {cluster.controller.strategy: cluster.controller.options}
+    about = {"Cluster": str(cluster_file), "Requests": str(trace or "generated demand")}
+    return Comparison(cluster, requests, own_options=own), about, []
+
+
+def _of_scenario(name: str) -> "tuple[Comparison, dict[str, str], list[str]]":
+    from hubcache.emulation._scenario import load_scenario
+    from hubcache.evaluation._sweep_plan import Comparison
+
+    scenario = load_scenario(name)
+    if not scenario.players:
+        raise InputError(f"{name}: players: there are none, so there is nothing to replay")
+    names = scenario.strategy_names
+    own = {
+        each: scenario.options_of(each) for each in (*names, scenario.cluster.controller.strategy)
+    }
+    # At a scenario's pace, the live controller plans after every request.
+    comparison = Comparison(
+        scenario.cluster, scenario_requests(scenario), names, own_options=own, replan_s=0
+    )
+    faults = any(event.action != "handover" for event in scenario.events)
+    notes = ["A replay has no faults, so the scenario's are left out."] if faults else []
+    return comparison, {"Requests": f"scenario {name}"}, notes
+
+
+def scenario_requests(scenario: "Scenario") -> "list[Request]":
+    """One request each time that a viewer enters a unit, as the edge reports it to the hub."""
+    from hubcache.emulation._media import encode
+    from hubcache.emulation._schedule import segment_requests
+
+    videos = encode(scenario.catalogue, note)
+    number = {site.name: index for index, site in enumerate(scenario.cluster.sites)}
+    run = scenario.cluster.caching.unit_segments
+    requests = []
+    for request in segment_requests(scenario):
+        if request.segment % run == 0:
+            video = videos[request.video]
+            segments = video.segments[request.segment : request.segment + run]
+            size = float(sum(video.sizes[name] for name in segments))
+            unit = f"{video.name}/{request.segment // run}"
+            requests.append((request.at_s, number[request.site], unit, size))
+    return requests
+
+
+def make_directory(directory: Path) -> None:
+    """Before the runs, so that none is wasted on a directory that cannot be written."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--output: {directory}: {error.strerror}") from None
+
+
+def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[Outcome]":
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    from hubcache.evaluation._sweep import sweep
+
+    console = Console(stderr=True)
+    columns = (BarColumn(), MofNCompleteColumn(), "runs, {task.description}", TimeElapsedColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("starting", total=len(runs))
+
+        def advance(finished: int, requests: int) -> None:
+            bar.update(task, completed=finished, description=f"{requests:,} requests")
+
+        return sweep(runs, jobs, advance)
+
+
+def write_results(directory: Path, result: Mapping[str, Any], about: Mapping[str, str]) -> None:
+    from hubcache.evaluation._report import write_report
+    from hubcache.evaluation._sweep_results import write_rows
+
+    text = json.dumps({"version": RESULT_VERSION, **result}, indent=2)
+    (directory / "results.json").write_text(text + "\n", encoding="utf-8")
+    write_rows(directory / "results.csv", result["rows"])
+    title = f"Replay of {about['Requests']}"
+    write_report(
+        directory / "report.html", result["rows"], title=title, notes=result["notes"], about=about
+    )
+    note(f"The results are in {directory}: results.csv, results.json and report.html")
+
+
+def show(result: Mapping[str, Any]) -> None:
+    runs, seeds = result["runs"], len({row["seed"] for row in result["rows"]})
+    title = f"{result['rows'][0]['requests']:,} requests"
+    if seeds > 1:
+        title += f", mean of {seeds} seeds"
+    columns = ["strategy", "mean ms", "p95 ms", "local", "peer", "hub", "origin"]
+    columns += ["backhaul", "radio", "fills", "drops"]
+    print_table(title, columns, [[name, *_cells(run)] for name, run in runs.items()])
+    print("Backhaul and radio are bytes for each byte requested, with fills included.")
+
+
+def _cells(run: Mapping[str, Any]) -> list[str]:
+    def cell(key: str, form: str, whole: float = 1) -> str:
+        return "-" if run[key] is None or not whole else format(run[key] / whole, form)
+
+    return [
+        *(cell(key, ".1f") for key in ("mean_delay_ms", "p95_delay_ms")),
+        *(cell(key, ".1%", run["requests"]) for key in _HITS),
+        *(cell(key, ".3f", run["requested_bytes"]) for key in ("backhaul_bytes", "radio_bytes")),
+        *(cell(key, ",.0f") for key in ("replicas_filled", "replicas_dropped")),
+    ]

@@ -1,0 +1,92 @@
+"""A sweep's outcomes as plain data, with notes on what could mislead."""
+
+import csv
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from hubcache.evaluation._sweep import Outcome
+
+
+def rows_of(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
+    """One for each strategy, cache size and seed."""
+    return [
+        {
+            "strategy": outcome.run.strategy,
+            "cache": outcome.run.cache,
+            "cache_size": _tidy(outcome.run.cache_size),
+            "seed": outcome.run.seed,
+            **{name: _tidy(value) for name, value in asdict(outcome.figures).items()},
+        }
+        for outcome in outcomes
+    ]
+
+
+def means_of(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float | None]]:
+    """Over the seeds, by strategy. With several cache sizes, the keys are STRATEGY@CACHE."""
+    several = len({outcome.run.cache for outcome in outcomes}) > 1
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for outcome in outcomes:
+        run = outcome.run
+        key = f"{run.strategy}@{run.cache}" if several else run.strategy
+        groups.setdefault(key, []).append(asdict(outcome.figures))
+    return {
+        key: {
+            name: None if value is None else _tidy(fmean(each[name] for each in group))
+            for name, value in group[0].items()
+        }
+        for key, group in groups.items()
+    }
+
+
+def notes_on(outcomes: Sequence[Outcome]) -> list[str]:
+    return list(dict.fromkeys(note for outcome in outcomes for note in _notes(outcome)))
+
+
+def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as output:
+        writer = csv.DictWriter(output, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def _notes(outcome: Outcome) -> Iterator[str]:
+    cluster, figures = outcome.run.cluster, outcome.figures
+    if outcome.reading:
+        yield from outcome.reading["notes"]
+    if not any(map(cluster.backhaul_of, cluster.sites)):
+        yield (
+            "The cluster has no backhaul, so the origin stands at the hub: "
+            "its fetches count as backhaul bytes and add no delay."
+        )
+    capacities = [cluster.capacity_of(site) for site in cluster.sites]
+    if math.inf in capacities:
+        yield (
+            "The hub's cache is unlimited, so a video needs to cross the backhaul only once. "
+            "Give the hub a `cache`, or use --hub-cache, to compare backhaul bytes."
+        )
+    limited = [capacity for capacity in capacities if 0 < capacity < math.inf]
+    mean_size = figures.requested_bytes / max(figures.requests, 1)
+    if not limited:
+        yield "No site has a cache. Give the sites a `cache`, or use --cache."
+    elif max(limited) < mean_size:
+        yield (
+            f"A cache of {max(limited):g} cannot hold a video of the mean size, {mean_size:g}. "
+            "Check that caches and sizes are in the same unit."
+        )
+    elif min(limited) >= figures.requested_bytes and mean_size == 1:
+        yield (
+            f"Every video has size 1, so a cache of {min(limited):g} holds them all. "
+            "Give the trace sizes, or count the caches in videos with --cache."
+        )
+
+
+def _tidy(value: float | None) -> float | None:
+    """The last digits of a long sum are noise, and a count should read as one."""
+    if value is None:
+        return None
+    rounded = float(f"{value:.15g}")
+    return int(rounded) if rounded.is_integer() else rounded
