@@ -141,7 +141,7 @@ class ControllerSettings(Document):
     """A Unix socket that serves the API too. Edges prefer it to `api`."""
     token_file: LocalPath | None = None
     """Holds the bearer token of the API. Required unless `api` is on loopback."""
-    strategy: str = "crcbp"
+    strategy: str = "adaptive"
     options: dict[str, Any] = Field(default_factory=dict)
     """The strategy's own options."""
     rule_budget: Annotated[int, Field(ge=0)] = 4000

@@ -38,4 +38,4 @@ catalogue: {videos: 12, segments: 8, segment_s: 1, bitrate_kbps: 600}
 
 players: {count: 20, zipf: 0.8, views: 3, ramp_s: 6, buffer_s: 3}
 
-strategies: [none, crcbp]
+strategies: [none, crcbp, adaptive]
