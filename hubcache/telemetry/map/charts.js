@@ -9,8 +9,8 @@ const [WIDTH, HEIGHT] = [600, 100];
 
 export function drawCharts(points) {
   const now = points.at(-1) ?? { time: 0 };
-  const minutes = Math.ceil((now.time - (points[0] ?? now).time) / 60);
-  const spanS = Math.max(SHORTEST_S, Math.min(60 * minutes, KEPT_S));
+  const halfMinutes = Math.ceil((now.time - (points[0] ?? now).time) / 30);
+  const spanS = Math.max(SHORTEST_S, Math.min(30 * halfMinutes, KEPT_S));
   const chart = (details) => drawChart(points, now.time - spanS, spanS, details);
   // Each band is drawn down to the axis, so the highest goes first.
   const bands = SOURCES.map((source, index) => ({

@@ -7,7 +7,7 @@ import { linkState, wayKey } from "./scene.js";
 
 const IDLE_MBPS = 0.05;
 const MOST_LABELLED_LANES = 80;
-const SHORTEST_LABELLED_PX = 44;
+const SHORTEST_LABELLED_PX = 50;
 
 export function drawLinks(scene, { sites, origins, radius }) {
   const backhauls = scene.sites
@@ -68,7 +68,7 @@ function lane(link, back, start, end, { radius, share, labelled }) {
     h("line", { class: "lane", x1, x2, y1: y, y2: y, "stroke-width": width.toFixed(1) }),
     flowing && h("path", { class: "head", d: arrow(tip, y, head) }),
     link.state === "down" && h("path", { class: "cross", d: cross(middle, 4 + 3 * scale) }),
-    worthLabel && speaksForBoth(link, back) && label(link, middle, y + width / 2 + 3, angle),
+    worthLabel && speaksForBoth(link, back) && label(link, middle, y + head + 7, angle),
   );
 }
 
@@ -89,12 +89,10 @@ function speaksForBoth(link, back) {
   );
 }
 
-function label(link, x, edge, angle) {
-  const text = format.load(link.load_mbps, link.rate_mbps);
-  // Upright text reaches further toward a steep link than toward a flat one.
-  const clearance = 4 + Math.abs(Math.sin(angle)) * 3 * text.length + Math.abs(Math.cos(angle)) * 6;
-  const transform = `translate(${x} ${edge + clearance}) rotate(${(-angle * 180) / Math.PI})`;
-  return h("text", { class: "load", transform }, text);
+/** It runs along the lane, where it keeps clear of other links, and is never upside down. */
+function label(link, x, y, angle) {
+  const transform = `translate(${x} ${y}) rotate(${Math.cos(angle) < 0 ? 180 : 0})`;
+  return h("text", { class: "load", transform }, format.load(link.load_mbps, link.rate_mbps));
 }
 
 function describeLink(link) {

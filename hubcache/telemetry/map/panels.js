@@ -112,8 +112,8 @@ export function drawSiteDetails({ opened: site, links, routes, chosen }, close) 
     site.zone && `zone ${site.zone}`,
     describeCache(site),
     format.count(site.rules, "rule"),
-    total > 0 && `mean fetch ${format.milliseconds((1000 * site.fetch_seconds) / total)}`,
   ];
+  const meanFetch = format.milliseconds((1000 * site.fetch_seconds) / total);
   const shares = SOURCES.map(
     (source) => `${format.percent(site.requests[source] / total)} ${source}`,
   );
@@ -144,7 +144,8 @@ export function drawSiteDetails({ opened: site, links, routes, chosen }, close) 
       { class: "scroll", tabindex: 0 },
       site.faults.length > 0 && h("p", { class: "fault" }, site.faults.join(", ")),
       h("p", {}, facts.filter(Boolean).join(" · ")),
-      total > 0 && h("p", {}, `${format.count(total, "request")}: ${shares.join(", ")}`),
+      total > 0 && h("p", {}, `${format.count(total, "request")} · mean fetch ${meanFetch}`),
+      total > 0 && h("p", {}, shares.join(" · ")),
       table(["Chosen", "Path", "Weight"], paths),
       table(["Holds", "Units", "Size"], holdings),
       table(["Link", "Mbit/s", "Weight"], ways),
