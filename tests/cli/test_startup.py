@@ -3,6 +3,7 @@
 import ast
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -45,11 +46,11 @@ UNPRIVILEGED = [
 ]
 
 
-def launch(*arguments):
+def launch(*arguments, cwd=None):
     """The command's output, and the modules that it loaded."""
     user = UNPRIVILEGED if sys.platform == "linux" and os.geteuid() == 0 else []
-    argv = [*user, sys.executable, "-c", LAUNCHER, *map(str, arguments)]
-    done = subprocess.run(argv, capture_output=True, text=True, check=False)
+    argv = [*user, sys.executable, "-c", LAUNCHER, *arguments]
+    done = subprocess.run(argv, cwd=cwd, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout, set(json.loads(done.stderr.splitlines()[-1]))
 
@@ -63,16 +64,18 @@ def test_help_imports_no_heavy_library():
 @pytest.mark.parametrize(
     ("command", "key"),
     [
-        ("solve CLUSTER", "placement"),
+        ("solve cluster.yaml", "placement"),
         ("plan redundancy --sites 6 --cache 50 --files 500 --zipf 0.8 --cost-ratio 4", "cost"),
         ("plan hierarchy --budget 900", "capacity"),
-        ("replay CLUSTER TRACE --strategy lru", "runs"),
+        ("replay cluster.yaml trace.csv --strategy lru", "runs"),
     ],
 )
 def test_offline_commands_need_neither_root_nor_mininet_nor_os_ken(tmp_path, command, key):
-    files = {"CLUSTER": PACKAGE / "cli" / "starter" / "cluster.yaml", "TRACE": tmp_path / "t.csv"}
-    files["TRACE"].write_text("time,site,video,size\n0,r1,a,500000\n1,r3,a,500000\n")
-    output, modules = launch(*(files.get(word, word) for word in command.split()), "--json")
+    shutil.copy(PACKAGE / "cli" / "starter" / "cluster.yaml", tmp_path)
+    (tmp_path / "trace.csv").write_text("time,site,video,size\n0,r1,a,500000\n1,r3,a,500000\n")
+    for path in (tmp_path, *tmp_path.iterdir()):
+        path.chmod(0o755)
+    output, modules = launch(*command.split(), "--json", cwd=tmp_path)
     assert json.loads(output)[key]
     assert "hubcache.emulation" not in modules
 
