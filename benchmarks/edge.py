@@ -17,7 +17,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -29,12 +29,12 @@ from hubcache.cli._output import note, print_table
 from hubcache.edge._disk import Directory, Record, write_all
 from hubcache.edge._metadata import Receipt, describe
 
-ROUNDS = 5
 SECONDS = 2
 CONNECTIONS = 32
 ORIGIN = "http://video.example"
 STORE_SEGMENT_BYTES = 10_000
 SAME_SPEED = 0.9
+"""What counts as just as fast, given the noise between runs."""
 
 NGINX_CONF = """
 daemon off; worker_processes 1; pid nginx.pid; events {{}}
@@ -96,11 +96,14 @@ def nginx(root: Path) -> Iterator[str]:
 
 
 @contextmanager
-def edge(root: Path, name: str, upstream: str, cache: str | None = None) -> Iterator[Edge]:
+def edge(
+    root: Path, name: str, upstream: str, cache: str | None = None, memory: str | None = None
+) -> Iterator[Edge]:
     cluster = {
         "hub": "r0",
         "sites": [{"name": "r0", "cache": cache, "edge": {"directory": str(root / name)}}],
         "origins": [{"url": ORIGIN, "upstream": f"http://{upstream}"}],
+        "caching": {"memory": memory},
         "controller": {"socket": str(root / "hub.sock")},
     }
     file = root / f"{name}.json"
@@ -144,15 +147,15 @@ def wrk(*arguments: object) -> float:
     return float(output.partition("Requests/sec:")[2].split()[0])
 
 
-def compare(case: str, ours: list[object], baseline: list[object], target: float | None) -> Row:
+def compare(
+    case: str, ours: list[object], baseline: list[object], target: float, rounds: int = 5
+) -> Row:
     note(case)
-    rates = [(wrk(*ours), wrk(*baseline)) for _ in range(ROUNDS)]
+    rates = [(wrk(*ours), wrk(*baseline)) for _ in range(rounds)]
     our_rate, their_rate = (median(side) for side in zip(*rates, strict=True))
     ratio = our_rate / their_rate
-    verdict = (
-        ("-", "-") if target is None else (f"{target}x", "met" if ratio >= target else "missed")
-    )
-    return (case, f"{our_rate:,.0f}/s", f"{their_rate:,.0f}/s", f"{ratio:.2f}x", *verdict)
+    figures = (f"{our_rate:,.0f}/s", f"{their_rate:,.0f}/s", f"{ratio:.2f}x", f"{target}x")
+    return (case, *figures, "met" if ratio >= target else "missed")
 
 
 def limit(case: str, megabytes: float, most: int) -> Row:
@@ -206,35 +209,32 @@ def fill_store(path: Path, count: int) -> None:
 
 
 def store_rows(root: Path, upstream: str) -> Iterator[Row]:
+    """Segments are chosen at random. The small store fits in the hot set, unlike the large."""
+
     def load(cache: Edge, count: int) -> list[object]:
         (script := root / f"{count}.lua").write_text(RANDOM_SEGMENT_LUA.format(count=count))
         return ["-s", script, f"http://{cache.endpoint}"]
 
-    with ExitStack() as stack:
-        edges = []
-        for count in (1_000, 100_000):
-            note(f"storing {count:,} segments")
-            fill_store(root / str(count), count)
-            edges.append(stack.enter_context(edge(root, str(count), upstream)))
-            edges[-1].download("/v/manifest.mpd")
-        os.sync()
-        small, large = edges
-        case = "store of 100,000 against one of 1,000"
-        yield compare(
-            f"{case}: the same requests", load(large, 1_000), load(small, 1_000), SAME_SPEED
-        )
-        wrk(*load(large, 100_000), "-d15s")  # each file is checked once after a start
-        yield compare(
-            f"{case}: each read all over", load(large, 100_000), load(small, 1_000), SAME_SPEED
-        )
-        yield (
-            "memory with 100,000 stored",
-            f"{large.megabytes('VmRSS'):.1f} MB",
-            "-",
-            "-",
-            "-",
-            "-",
-        )
+    note("storing 101,000 segments")
+    for count in (1_000, 100_000):
+        fill_store(root / str(count), count)
+    os.sync()
+    for hot_set, memory in (("no hot set", "0"), ("default hot set", None)):
+        with (
+            edge(root, "1000", upstream, memory=memory) as small,
+            edge(root, "100000", upstream, memory=memory) as large,
+        ):
+            for cache in (small, large):
+                cache.download("/v/manifest.mpd")
+            baseline = load(small, 1_000)
+            if memory is None:
+                case = "100,000 stored against 1,000: the same 1,000 read"
+                yield compare(case, load(large, 1_000), baseline, SAME_SPEED, rounds=3)
+            wrk(*load(large, 100_000), "-d10s")  # each file is checksummed once after a start
+            case = f"100,000 stored against 1,000: all read, {hot_set}"
+            yield compare(case, load(large, 100_000), baseline, SAME_SPEED, rounds=3)
+            in_use = f"{large.megabytes('VmRSS'):.1f} MB"
+            yield (f"memory with 100,000 stored, {hot_set}", in_use, "-", "-", "-", "-")
 
 
 def main() -> None:

@@ -17,7 +17,8 @@ from hubcache.edge._upstream import Ask
 
 NEW_VISIT_S = 30.0
 """A player who comes back to a unit after this long is asking for it anew."""
-MAX_REPORTS_PER_S = 2_000
+MAX_REPORTS_PER_S = 1_000
+MAX_USER_REPORTS_PER_S = 100
 
 _MAX_VISITS = 20_000
 
@@ -39,8 +40,9 @@ class DemandReporter:
         self._learn = learn
         self._reported_at: LruDict[tuple[str, str], float] = LruDict(_MAX_VISITS)
         self._near: LruDict[str, float] = LruDict(_MAX_VISITS)
-        self._allowance = 0
-        self._allowance_ends = 0.0
+        self._sent: dict[str, int] = {}
+        self._sent_total = 0
+        self._second_ends = 0.0
 
     def set_connected(self, connected: bool) -> None:
         """A hub that has just connected knows of no viewer yet."""
@@ -59,7 +61,7 @@ class DemandReporter:
         known = whole and stored.unit_generation == self._catalogue.generation
         if known and now - self._reported_at.get((user, stored.unit_key), -1e9) < DEMAND_REPEAT_S:
             return
-        if stored.metadata.kind == "manifest" or not self._allowed(now):
+        if stored.metadata.kind == "manifest" or not self._allowed(user, now):
             return
         location = self._catalogue.locate(resource.key, wanted)
         if whole:
@@ -101,16 +103,20 @@ class DemandReporter:
         """Whether a report would be a repeat, or None if none is due."""
         now = monotonic()
         since_s = now - self._reported_at.get((user, unit_key), -1e9)
-        if not self.connected or since_s < DEMAND_REPEAT_S or not self._allowed(now):
+        if not self.connected or since_s < DEMAND_REPEAT_S or not self._allowed(user, now):
             return None
-        self._allowance -= 1
+        self._sent[user] = self._sent.get(user, 0) + 1
+        self._sent_total += 1
         self._reported_at[user, unit_key] = now
         return since_s < NEW_VISIT_S
 
-    def _allowed(self, now: float) -> bool:
-        if now >= self._allowance_ends:
-            self._allowance, self._allowance_ends = MAX_REPORTS_PER_S, now + 1
-        return self._allowance > 0
+    def _allowed(self, user: str, now: float) -> bool:
+        """One player cannot flood the hub, nor use up the other players' reports."""
+        if now >= self._second_ends:
+            self._sent.clear()
+            self._sent_total, self._second_ends = 0, now + 1
+        own = self._sent.get(user, 0)
+        return own < MAX_USER_REPORTS_PER_S and self._sent_total < MAX_REPORTS_PER_S
 
 
 def _with_tokens(unit: Unit, tokens: list[str]) -> Unit:

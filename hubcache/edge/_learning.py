@@ -25,6 +25,7 @@ from hubcache.edge._upstream import CONDITIONS, Ask
 _REMEMBERED_VIDEOS = 64
 _MAX_TASKS = 256
 _HINT_EVERY_S = 10.0
+_CATCH_UP_S = 0.3
 _NOTES = "videos"
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,13 @@ class Learner:
     def learn(self, url: str) -> None:
         if resource := self._origins.for_url(url):
             self._start(resource.key, self._fetch_manifest(resource))
+
+    async def catch_up(self) -> bool:
+        """Wait briefly for what is being learned. Returns whether anything was."""
+        if not self._tasks:
+            return False
+        await asyncio.wait(self._tasks.values(), timeout=_CATCH_UP_S)
+        return True
 
     def take_hint(self, url: str) -> None:
         """Learn a manifest that is said to list a requested segment. It may well be refused to

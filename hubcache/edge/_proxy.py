@@ -11,6 +11,7 @@ from hubcache.edge._demand import DemandReporter
 from hubcache.edge._flight import Parts
 from hubcache.edge._http import Refusal, Request, parse_range, tokens
 from hubcache.edge._learning import Learner
+from hubcache.edge._manifests import named_like_manifest
 from hubcache.edge._origins import Origins
 from hubcache.edge._replies import CLOSE, Replier, object_head, send_piece, source_notes
 from hubcache.edge._server import Connection, Rest
@@ -116,6 +117,10 @@ class Proxy:
     async def _serve_player(self, request: Request, connection: Connection) -> None:
         try:
             ask = self._ask(request, peer=False)
+            # A viewer who has just moved here may be a moment ahead of its manifest.
+            unknown = not ask.listed and not named_like_manifest(ask.resource.key)
+            if unknown and await self._learner.catch_up():
+                ask = self._ask(request, peer=False)
             if ask.listed and ask.method == "GET":
                 self._demand.listed(connection.address, ask)
             answer = await self._obtain(ask)

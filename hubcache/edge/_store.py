@@ -8,6 +8,7 @@ import os
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from hubcache.edge import _disk
@@ -166,18 +167,13 @@ class Store:
         if (fd := self._open(piece)) is not None:
             os.close(fd)
             return True
-        expected = (self._directory.piece_path(piece.name), piece.length, piece.crc)
+        if (checking := self._checks.get(piece)) is None:
+            expected = (self._directory.piece_path(piece.name), piece.length, piece.crc)
+            checking = asyncio.ensure_future(asyncio.to_thread(_disk.checked_stamp, *expected))
+            checking.add_done_callback(lambda _: self._checks.pop(piece))
+            self._checks[piece] = checking
         try:
-            if piece.length <= _INLINE_CHECK_BYTES:
-                piece.stamp = _disk.checked_stamp(*expected)
-            else:
-                if (checking := self._checks.get(piece)) is None:
-                    checking = asyncio.ensure_future(
-                        asyncio.to_thread(_disk.checked_stamp, *expected)
-                    )
-                    checking.add_done_callback(lambda _: self._checks.pop(piece))
-                    self._checks[piece] = checking
-                piece.stamp = await asyncio.shield(checking)
+            piece.stamp = await asyncio.shield(checking)
         except OSError as error:
             if error.errno in _OUT_OF_DESCRIPTORS:
                 raise
@@ -331,7 +327,12 @@ class Store:
             fd = os.open(self._directory.piece_path(piece.name), os.O_RDONLY)
         except OSError:
             return None
-        if _disk.stamp(fd) == piece.stamp:
+        stamp = _disk.stamp(fd)
+        if stamp != piece.stamp and piece.length <= _INLINE_CHECK_BYTES:
+            with suppress(OSError):
+                if zlib.crc32(os.pread(fd, piece.length, 0)) == piece.crc:
+                    piece.stamp = stamp
+        if stamp == piece.stamp:
             return fd
         os.close(fd)
         return None

@@ -23,7 +23,7 @@ from hubcache._messages import (
     Unit,
     Welcome,
 )
-from hubcache.edge import _demand
+from hubcache.edge import _demand, _learning
 from tests.edge.rig import ORIGIN, mpd, payload, playlist, until
 
 VIDEO = f"{ORIGIN}/v/manifest.mpd"
@@ -234,10 +234,12 @@ async def test_a_reconnection_reports_everything_again(rig, origin, hub, tmp_pat
     assert beat.used_bytes == 4000 + len(mpd())
 
 
-async def test_learn_reads_a_manifest_for_a_viewer_who_has_moved(edge, origin, hub):
+async def test_learn_reads_a_manifest_for_a_viewer_who_has_moved(edge, origin, hub, monkeypatch):
+    monkeypatch.setattr(_learning, "_CATCH_UP_S", 15)
     origin.video()
+    page = origin.put("/v/manifest.mpd", mpd(), gate=asyncio.Event())
     await hub.order("r0", Learn(VIDEO))
-    await until(edge.files)
+    asyncio.get_running_loop().call_later(0.1, page.gate.set)  # the viewer's request comes first
     await sources(edge, 5)
     assert (await hub.hears("r0", Demand)).unit.key == unit(1).key
 

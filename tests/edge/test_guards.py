@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from hubcache._messages import Demand, FillFailed, Learn, Pin, Segment, Unit
-from hubcache.edge import _server
+from hubcache.edge import _demand, _server
 from hubcache.edge._manifests import MAX_BYTES
 from tests.edge.rig import ORIGIN, Origin, mpd, payload, until
 
@@ -123,6 +123,16 @@ async def test_a_manifest_over_the_size_limit_is_passed_on_unread(edge, origin, 
     origin.put("/v/manifest.mpd", body, framing=framing)
     assert (await edge.get("/v/manifest.mpd")).body == body
     assert edge.metrics.manifests == {"parsed": 0, "refused": 1}
+
+
+async def test_one_player_cannot_flood_the_hub(edge, origin, hub, monkeypatch):
+    monkeypatch.setattr(_demand, "MAX_USER_REPORTS_PER_S", 3)
+    monkeypatch.setattr(_demand, "monotonic", lambda: 1.0)
+    origin.put("/a", b"x")
+    for number in range(10):
+        await edge.get(f"/a?{number}")
+    await hub.order("r0")
+    assert len(hub.heard("r0", Demand)) == 3
 
 
 async def test_a_url_cannot_have_endless_variants(edge, origin):
