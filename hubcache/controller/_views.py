@@ -10,6 +10,7 @@ from hubcache.controller._hub import Hub
 from hubcache.controller._pipeline import Table
 from hubcache.controller._rules import Group, Rule, ToGroup, describe
 from hubcache.controller._switch import CountedRules, Switch
+from hubcache.topologies._cluster import Cluster
 
 Json = dict[str, Any]
 
@@ -114,6 +115,7 @@ def _plan(hub: Hub) -> Json:
 
 def _problems(hub: Hub) -> Iterator[str]:
     fabric = hub.fabric
+    yield from _file_problems(hub.cluster)
     for dpid in fabric.strangers:
         yield f"the switch with datapath id {dpid:#x} is not in the cluster file"
     for (site, port), sender in fabric.miswired.items():
@@ -126,14 +128,23 @@ def _problems(hub: Hub) -> Iterator[str]:
         yield from _switch_problems(hub, switch)
         if not hub.edges.by_site[name].alive:
             yield f"the edge of {name} is not connected"
-    for site in hub.cluster.sites:
-        if site.cache and site.cache < _IMPLAUSIBLE_CACHE_BYTES:
-            yield f'the cache of {site.name} is {site.cache:g} bytes; write a size such as "20 GB"'
     for (sender, receiver), state in fabric.links.states.items():
         if not state.up:
             yield f"the link from {sender} to {receiver} is down"
     if hub.strategy_error:
         yield f"the strategy failed, so the last plan stays: {hub.strategy_error}"
+
+
+def _file_problems(cluster: Cluster) -> Iterator[str]:
+    """What is valid in a cluster file, but leaves a running cluster caching nothing."""
+    if not cluster.origins:
+        yield "the cluster file lists no `origins`, so no traffic is cached"
+    for origin in cluster.origins:
+        if not origin.dialled_addresses:
+            yield f"the origin {origin.url} has no `addresses`, so its players are not intercepted"
+    for site in cluster.sites:
+        if site.cache and site.cache < _IMPLAUSIBLE_CACHE_BYTES:
+            yield f'the cache of {site.name} is {site.cache:g} bytes; write a size such as "20 GB"'
 
 
 def _switch_problems(hub: Hub, switch: Switch) -> Iterator[str]:

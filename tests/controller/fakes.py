@@ -152,6 +152,7 @@ def diamond(**changes):
             "sites": [{"name": "r0"}, *({"name": f"r{n}", "cache": 250_000} for n in range(1, 5))],
             "links": [{"from": a, "to": b, "delay_ms": d, "rate_mbps": 20} for a, b, d in links],
             "origins": [{"url": f"http://{ORIGIN}"}],
+            "controller": {"strategy": "crcbp"},
         }
         | changes
     )

@@ -279,3 +279,16 @@ def test_a_switch_without_groups_or_meters_still_forwards(lab):
     assert lab.metric("openflow_errors_total", site="r3") > 0
     [problem] = lab.status()["problems"]
     assert "no fast failover" in problem
+
+
+@pytest.mark.parametrize(
+    ("changes", "problem"),
+    [
+        ({"origins": []}, "lists no `origins`"),
+        ({"origins": [{"url": "http://video.example"}]}, "has no `addresses`"),
+        ({"sites": [{"name": f"r{n}", "cache": 5 * (n == 2)} for n in range(5)]}, "r2 is 5 bytes"),
+    ],
+)
+def test_a_file_that_would_cache_nothing_is_reported(changes, problem):
+    [reported] = Lab(diamond(**changes)).status()["problems"]
+    assert problem in reported
