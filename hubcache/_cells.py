@@ -13,6 +13,7 @@ class AmbiguousError(Exception):
 
 
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_TO_ASCII = str.maketrans("０１２３４５６７８９．−", "0123456789.-")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WRITTEN_WITH = {
     ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][-+]?\d+)?", re.ASCII),
@@ -48,7 +49,7 @@ class Numbers:
 
     def __call__(self, text: str) -> float:
         """Raises ValueError or AmbiguousError."""
-        plain = _GROUPING.sub("", text).replace("−", "-")
+        plain = _GROUPING.sub("", text.translate(_TO_ASCII))
         marks = _marks(plain)
         if self._stated and marks and self._stated not in marks:
             raise ValueError(f"{text!r} is not a number with the decimal mark {self._stated!r}")
@@ -93,7 +94,7 @@ class Numbers:
 
 
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_DATE = re.compile(r"(\d{1,4})([-./])(\d{1,2}|[A-Za-z]{3})\2(\d{1,4})(?:(?:,? +|[T:])(.+))?")
+_DATE = re.compile(r"(\d{1,4})([-./ ])(\d{1,2}|[A-Za-z]{3})\2(\d{1,4})(?:(?:,? +|[T:])(.+))?")
 _ZONE = re.compile(r"(.*?) ?(Z|UTC|GMT|[-+]\d\d:?\d\d)?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 

@@ -85,6 +85,7 @@ class Document(BaseModel):
         return {key: value for key, value in clean.items() if value is not None}
 
 
+_TITLE = re.compile(r"(\s*)([\w/`][^:\n]*)\n")
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
@@ -118,7 +119,9 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_document(path: Path, encoding: str | None = None) -> Any:
     """The data in a YAML or JSON file."""
-    text = read_text(path, encoding)
+    text = read_text(path, encoding).replace(
+        "\u00a0", " "
+    )  # It comes with text pasted from the web.
     try:
         if text.lstrip().startswith("{"):
             try:
@@ -132,6 +135,11 @@ def read_document(path: Path, encoding: str | None = None) -> Any:
         problem = error.problem or ""
         if "'\\t'" in problem:
             problem = "YAML does not allow a tab here; use spaces"
+        elif title := _TITLE.match(text):
+            line = f"line {title[1].count(chr(10)) + 1}: "
+            problem = (
+                f"{title[2].strip()!r:.60} is not `key: value`; put # before a title or remark"
+            )
         raise InputError(f"{path}: {line}{problem}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not YAML or JSON: {str(error).splitlines()[0]}") from None

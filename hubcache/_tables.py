@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
-from hubcache._text import open_text
+from hubcache._text import open_text, plain
 
 Row = tuple[int, list[str]]
 """A line number and that line's cells, trimmed."""
@@ -59,8 +59,7 @@ def read_blocks(
                 text += file.readline()
             if not text.endswith("\n"):
                 text += "\n"
-            # Files that were joined end to end carry a byte-order mark at each seam.
-            yield Block(first_line, text.replace("\ufeff", ""))
+            yield Block(first_line, plain(text))
             first_line += text.count("\n")
 
 
@@ -285,18 +284,19 @@ def _width(rows: Sequence[Row]) -> int:
 
 def _named_header(splits: Mapping[str, list[Row]], keys: Collection[str]) -> tuple[str, int] | None:
     """The separator and the row that show the most known names."""
-    best, best_score = None, (0, False)
+    best, best_score = None, (False, 0, False)
     for separator, rows in splits.items():
         for index, (_, cells) in enumerate(rows[:_TITLE_LINES]):
-            if any(_NUMERIC.fullmatch(cell) for cell in cells):
-                continue
             known = len({column_key(cell) for cell in cells if column_key(cell) in keys})
+            if not known:
+                continue
             fits = len(cells) == _width(rows[index + 1 :] or rows)
             # One known word may be part of a title, or a value in a file with no header.
-            if known == 1 and not (fits and (index == 0 or not _is_data(rows[index - 1][1]))):
+            among_data = any(_is_data(row) for _, row in rows[max(index - 1, 0) : index + 1])
+            if known == 1 and (among_data or not fits):
                 continue
-            if known and (known, fits) > best_score:
-                best, best_score = (separator, index), (known, fits)
+            if (score := (fits and known > 1, known, fits)) > best_score:
+                best, best_score = (separator, index), score
     if best and len(splits[best[0]][best[1]][1]) == 1 and "," in splits:
         # A single column splits alike under every separator, so take the usual one.
         rows = splits[","]

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -60,6 +61,15 @@ def open_text(path: Path, encoding: str | None = None, errors: str = "strict") -
         if error.filename != str(path):
             raise
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def plain(text: str) -> str:
+    """Text that looks the same made the same, so that a pasted name matches a typed one."""
+    if text.isascii():
+        return text
+    # Files that were joined end to end carry a byte-order mark at each seam.
+    text = text.replace("\ufeff", "").replace("\u200b", "").replace("\u00a0", " ")
+    return unicodedata.normalize("NFC", text)
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -38,11 +38,11 @@ def comma_advice(text: str) -> str:
     )
 
 
-def format_size(size_bytes: float) -> str:
+def format_size(size_bytes: float, decimals: int = 1) -> str:
     if math.isinf(size_bytes):
         return "unlimited"
     for unit in ("B", "kB", "MB", "GB"):
         if abs(size_bytes) < 999.95:
-            return f"{size_bytes:.0f} B" if unit == "B" else f"{size_bytes:.1f} {unit}"
+            return f"{size_bytes:.0f} B" if unit == "B" else f"{size_bytes:.{decimals}f} {unit}"
         size_bytes /= 1000
-    return f"{size_bytes:.1f} TB"
+    return f"{size_bytes:.{decimals}f} TB"

@@ -110,7 +110,7 @@ def _comparison(results: Results, plots: Plots) -> str:
         )
     if BOUND in results.strategies:
         text += f" {BOUND} knows the future and pools all storage: it is a bound, not a strategy."
-    parts = [f"<h2>Comparison</h2><p>{text}</p>"]
+    parts = [f'<h2>Comparison</h2><p>{text}</p><div class="even">']
     for cache in results.caches:
         rows = [
             [
@@ -122,7 +122,7 @@ def _comparison(results: Results, plots: Plots) -> str:
         if cache is not None or len(results.caches) > 1:
             parts.append(f"<h3>{_cache_title(cache)}</h3>")
         parts.append(_table(["Strategy", *(metric.label for metric in results.headlines)], rows))
-    return "".join(parts)
+    return "".join(parts) + "</div>"
 
 
 def _compared(
@@ -134,10 +134,13 @@ def _compared(
         clear = abs(change.mean) > max(change.margin or 0, 0.0005)
         verdict = ("better" if change.mean < 0 else "worse") if clear else "level"
         margin = f" ± {change.margin:.1%}" if change.margin else ""
-        percent = f"{change.mean:+.1%}".replace("-", "−")
+        percent = f"{change.mean:+z.1%}".replace("-", "−")
         text += f'<small class="change {verdict}">{percent}{margin}</small>'
-    rivals = {e.mean for s in results.contenders if (e := results.estimate(s, cache, metric))}
-    best = estimate and strategy != BOUND and len(rivals) > 1 and estimate.mean == min(rivals)
+    # Figures that are written alike share the shading.
+    means = sorted(e.mean for s in results.contenders if (e := results.estimate(s, cache, metric)))
+    written = [results.write(mean, metric) for mean in means]
+    contested = strategy != BOUND and len(set(written)) > 1
+    best = estimate and contested and results.write(estimate.mean, metric) == written[0]
     return f'<td class="best">{text}</td>' if best else f"<td>{text}</td>"
 
 

@@ -117,8 +117,12 @@ class Results:
         if metric.unit == "ms":
             return f"{value:,.{2 if value < 10 else 1}f} ms"
         if metric.unit == "bytes" and self.in_bytes:
-            return format_size(value)
+            return format_size(value, decimals=2 if _leads_with_one_digit(value) else 1)
         return f"{value:,.0f}" if value >= 100 or value == round(value) else f"{value:.1f}"
+
+
+def _leads_with_one_digit(value: float) -> bool:
+    return len(f"{value:.0f}") % 3 == 1
 
 
 def _value(row: Row, metric: Metric) -> float | None:

@@ -1,5 +1,6 @@
 """Traces that are tables: which column is which, and the parsing of their rows."""
 
+import re
 import statistics
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
@@ -12,7 +13,11 @@ from hubcache._tables import Block, Table, column_key, open_table
 from hubcache.evaluation._trace_rows import Findings, Rows
 
 _SECONDS_IN = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
+_SECONDS_IN |= {"hours": 3600.0, "days": 86400.0}
+_DAY_NUMBER = re.compile(r"4\d{4}([.,]\d+)?")
+"""A spreadsheet's own form of a date, from 2009 to 2036."""
 _BYTES_IN = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_ESCAPED = "Bytes that are not UTF-8 stay in names as \\xNN; --encoding names another encoding."
 _TIMES = ("time", "timestamp")
 
 COLUMNS = {
@@ -99,6 +104,11 @@ class TableParser:
     def _time_unit(self, sample: list[str]) -> float:
         if self._unit("time") in _SECONDS_IN:
             return _SECONDS_IN[self._unit("time")]
+        if all(map(_DAY_NUMBER.fullmatch, sample)) and any(len(text) > 9 for text in sample):
+            self.assumptions.append(
+                f"Times such as {sample[0]} could be a spreadsheet's day numbers, and are read as "
+                "seconds; if they are days, head the column time_days."
+            )
         whole = [len(text) for text in sample if text.isdecimal()]
         digits = statistics.median_low(whole) if 2 * len(whole) > len(sample) else 0
         for length, name in ((13, "milliseconds"), (16, "microseconds"), (19, "nanoseconds")):
@@ -110,6 +120,8 @@ class TableParser:
     def parse(self, findings: Findings) -> Iterator[Rows]:
         count, first_s = 0, None
         for block in self._table.blocks():
+            if _ESCAPED not in self.assumptions and "\\x" in block.text:
+                self.assumptions.append(_ESCAPED)
             rows = self._at_once(block) or self._one_by_one(block, findings)
             if "time" not in self._at:
                 rows.times_s = list(map(float, range(count, count + len(rows.videos))))

@@ -25,7 +25,7 @@ _FORMATS = (".png", ".svg", ".pdf")
 _SITE, _HUB, _LINK, _FADED, _INK = "#0072b2", "#d55e00", "#7f93a3", "#c3c8cd", "#1c242b"
 _ZONES = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5195", "#8c6d31", "#9aa83a",
           "#b2182b", "#2f4b4f")  # fmt: skip
-_TIERS = {"macro": ("^", 2.2, "macro cell"), "small": ("o", 0.8, "small cell")}
+_TIERS = {"macro": ("^", 2.8, "macro cell"), "small": ("o", 0.8, "small cell")}
 _MOST_LABELS = 80
 _STYLE: dict[Any, Any] = {"font.size": 9, "svg.hashsalt": "cluster", "text.parse_math": False}
 
@@ -99,7 +99,8 @@ class _Picture:
         self._axes.set_axis_off()
 
     def _key(self, label: str, **style: Any) -> None:
-        style = {"linestyle": "", "markersize": 7} | style
+        style.setdefault("linestyle", "")
+        style.setdefault("markersize", 7)
         self._legend.setdefault(label, Line2D([], [], **style))
 
     def links(self) -> None:

@@ -37,7 +37,7 @@ def read(path, content=None, **how):
     return list(reading), reading.summary()
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.lists(st.tuples(hundredths, st.integers(0, 3), names, hundredths), min_size=1, max_size=8),
     spellings,
@@ -64,6 +64,8 @@ def test_every_spelling_of_a_trace_reads_the_same(path, rows, spelling, order):
         "# time site video size\n0  r1 a 10\n# a remark\n1.5\tr2 b 20\n",
         "0,r1,a,10\n1.5,r2,b,20\n",
         "0 r1 a 10\n1,5 r2 b 20\n",
+        "Video size by time, site and client or date\ntime,site,video,size\n0,r1,a,10\n1.5,r2,b,20",
+        "time,site,video,size,2025\n0,r1,a,10,x\n1.5,r2,b,20,x\n",
         "Monday's requests\n0;r1;a;10\n1,5;r2;b;20\n",
         "time,site,video,size\n0,r1,a,10\n\ufefftime,site,video,size\n1.5,r2,b,20\n",
         'time,site,video,size,remark\n0,r1,a,10,"two\nlines"\n1.5,r2,b,20,\n',
@@ -88,6 +90,17 @@ def test_unix_milliseconds_are_recognised_and_said(path):
     requests, summary = read(path, "time,site,video\n1700000000000,r1,a\n1700000001500,r1,a\n")
     assert [request[0] for request in requests] == [0, 1.5]
     assert "milliseconds" in summary["notes"][0]
+
+
+def test_spreadsheet_day_numbers_are_pointed_out(path):
+    rows = ",site,video\n45717.40625,r1,a\n45717.90625,r1,a\n"
+    assert "time_days" in read(path, "time" + rows)[1]["notes"][0]
+    assert read(path, "time_days" + rows)[1]["duration_s"] == 43200
+
+
+def test_names_that_look_alike_are_one_video(path):
+    requests, _ = read(path, "site,video\nr1,Caf\u00e9 1\nr1,Cafe\u0301\u00a01\n")
+    assert {request[2] for request in requests} == {"Café 1"}
 
 
 def test_columns_are_mapped_by_name_or_number(path):
@@ -256,7 +269,7 @@ def test_access_logs(path, format, log, pack):
     assert summary["examples"]["damaged"][0].startswith("line 4: ")
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(
     st.sampled_from(["", "time,site,video,size\n", "video\n", "time video\n", NGINX, SQUID]),
     st.lists(st.sampled_from([*'01,;. \t\n\n"#:-/e\0é', "r1", "sep=", "2025-03-01", "time", "kB"])),

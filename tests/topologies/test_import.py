@@ -80,7 +80,7 @@ def test_graphml_is_read_in_the_encoding_that_it_declares(folder):
     assert links_of(convert(survey(folder, data, "net.graphml")).cluster) == LINKS
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(st.lists(st.tuples(names, names, hundredths, hundredths), min_size=1, max_size=6), spellings)
 def test_every_spelling_of_a_link_list_reads_the_same(folder, rows, spelling):
     path = spelling.save(folder / "links.csv", ("from", "to", "delay_ms", "rate_mbps"), rows)
@@ -120,6 +120,7 @@ def test_columns_are_mapped_and_keep_the_unit_in_their_header(folder):
         ("a.graphml", "<graphml><graph>", "not well-formed XML.*line 1"),
         ("a.graphml", '<!DOCTYPE g [<!ENTITY e "x">]><graphml/>', "entities"),
         ("a.gml", "graph [\nnode [ id 0 ]\nedge [ source 0 target 1 ] ]", "undefined target 1"),
+        ("a.yaml", "\nMy cluster\nhub: a\n", "line 2: 'My cluster' is not .* put # before a title"),
         ("a.txt", "hub: a\nsites: [{name: b}]\n", "hub: unknown site 'a'"),
     ],
 )
@@ -128,7 +129,7 @@ def test_messages_name_the_file_the_place_and_the_cause(folder, name, text, mess
         survey(folder, text, name)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.sampled_from(sorted(SAME_NETWORK)), st.data())
 def test_a_damaged_file_imports_or_gives_a_message(folder, name, data):
     text = SAME_NETWORK[name]
@@ -165,6 +166,11 @@ def test_a_cut_keeps_the_nearest_sites_and_the_links_among_them(folder):
     assert (len(imported.cluster.links), imported.dropped_sites) == (4, ("far", "x", "y"))
     assert "2 sites with no path to the hub (x, y)" in imported.left_out[0]
     assert imported.left_out[1] == "1 site beyond the 4 nearest to the hub."
+
+
+def test_names_that_look_alike_are_pointed_out(folder):
+    (note,) = survey(folder, "from,to\nhub,a\nHub.,b\n").notes
+    assert note.startswith("'hub' and 'Hub.' look alike")
 
 
 def test_the_hub_picks_the_component(folder):

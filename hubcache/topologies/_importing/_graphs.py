@@ -14,6 +14,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from hubcache._cells import Numbers
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
+from hubcache._text import plain
 from hubcache.topologies._importing._attributes import Attributes
 from hubcache.topologies._importing._survey import Node, Survey, counted, some
 
@@ -210,12 +211,12 @@ def _identifier(source: str, where: str, data: dict[str, Any], key: str) -> str:
     if not isinstance(value, str | int | float) or not str(value).strip():
         cause = "this key is required" if value is None else f"{value!r:.60} is not a name"
         raise InputError(f"{source}: {where}: {key}: {cause}")
-    return str(value).strip()
+    return plain(str(value)).strip()
 
 
 def _label(data: dict[str, Any]) -> str:
     key = next((key for key in data if key.lower() in ("label", "name") and data[key]), None)
-    return "" if key is None else str(data.pop(key)).strip()
+    return "" if key is None else plain(str(data.pop(key))).strip()
 
 
 def _names(ids: list[str], labels: list[str]) -> list[str]:

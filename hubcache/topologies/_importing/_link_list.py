@@ -1,5 +1,6 @@
 """Tables with a row for each link."""
 
+import unicodedata
 from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
@@ -85,10 +86,14 @@ def _name(table: Table, field: str, index: int) -> str:
     return next((name for name in with_unit if name in LINK_NAMES[field]), field)
 
 
+def _skeleton(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+
+
 def _look_alikes(nodes: Mapping[str, Node]) -> list[str]:
     first: dict[str, str] = {}
     return [
-        f"{other!r} and {name!r} differ only in case or spacing, and are kept as two sites."
+        f"{other!r} and {name!r} look alike, and are kept as two sites."
         for name in nodes
-        if (other := first.setdefault("".join(name.casefold().split()), name)) != name
+        if (other := first.setdefault(_skeleton(name), name)) != name
     ]
