@@ -15,17 +15,17 @@ cluster:
       tier: small
       cache: 500 kB
       position: {x_m: -300, y_m: -150}
-      backhaul: {delay_ms: 30, rate_mbps: 3}
+      backhaul: {delay_ms: 30, rate_mbps: 4}
     - name: s1
       tier: small
       cache: 500 kB
       position: {x_m: 0, y_m: 350}
-      backhaul: {delay_ms: 30, rate_mbps: 3}
+      backhaul: {delay_ms: 30, rate_mbps: 4}
     - name: s2
       tier: small
       cache: 500 kB
       position: {x_m: 300, y_m: -150}
-      backhaul: {delay_ms: 30, rate_mbps: 3}
+      backhaul: {delay_ms: 30, rate_mbps: 4}
   links:
     - {from: m0, to: s0, delay_ms: 2, rate_mbps: 30}
     - {from: m0, to: s1, delay_ms: 2, rate_mbps: 30}
