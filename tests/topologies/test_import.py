@@ -237,17 +237,24 @@ def test_demand_is_seeded_zipf_in_the_unit_of_the_caches(folder, cache, size):
 
 
 @pytest.mark.parametrize(
-    ("name", "sites", "links"),
-    [("topohub:abilene", None, None), ("topozoo/Abilene", 11, 14), ("topohub:polska", 12, 18)],
+    ("name", "sites", "links", "unit"),
+    [
+        ("topozoo/Abilene", 11, 14, "degrees"),
+        ("topohub:polska", 12, 18, "degrees"),
+        ("topohub:sndlib/atlanta", 15, 22, "unknown"),
+    ],
 )
-def test_topohub_names(name, sites, links):
-    if sites is None:
-        with pytest.raises(InputError, match="sndlib/abilene or topozoo/Abilene"):
-            read_network(name)
-        return
-    cluster = convert(read_network(name)).cluster
+def test_topohub_names(name, sites, links, unit):
+    network = read_network(name)
+    cluster = convert(network).cluster
     assert (len(cluster.sites), len(cluster.links)) == (sites, links)
-    assert all(site.position and not site.name.isdigit() for site in cluster.sites)
+    assert {node.place.unit for node in network.nodes} == {unit}
+    assert all((link.delay_ms > 1) == (unit == "degrees") for link in cluster.links)
+
+
+def test_a_topohub_name_in_two_groups_is_not_guessed():
+    with pytest.raises(InputError, match="sndlib/abilene or topozoo/Abilene"):
+        read_network("topohub:abilene")
 
 
 def test_the_commands_check_import_and_solve(cli, tmp_path):

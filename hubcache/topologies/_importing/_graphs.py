@@ -83,16 +83,21 @@ def from_topohub(name: str) -> Survey:
         cause = f"it could be {' or '.join(found)}" if found else f"no such network{hint}"
         raise InputError(f"topohub:{name}: {cause}")
     data = topohub.get(found[0])
+    points = [node.pop("pos") for node in data["nodes"]]
+    # The synthetic Gabriel graphs lie on a plane, in kilometres. Some of SNDlib's are in pixels,
+    # which leaves their lengths without meaning.
+    on_a_plane = found[0].startswith("gabriel/")
+    in_pixels = not on_a_plane and any(abs(x) > 360 or abs(y) > 90 for x, y in points)
     nodes, links = [], []
-    for node in data["nodes"]:
-        x, y = node.pop("pos", (None, None))
-        # The synthetic Gabriel graphs lie on a plane, in kilometres.
-        planar = found[0].startswith("gabriel/")
-        place = {"x_m": x * 1000, "y_m": y * 1000} if planar else {"lon": x, "lat": y}
+    for node, (x, y) in zip(data["nodes"], points, strict=True):
+        if on_a_plane:
+            place = {"x_m": x * 1000, "y_m": y * 1000}
+        else:
+            place = {"x": x, "y": y} if in_pixels else {"lon": x, "lat": y}
         nodes.append((f"node {node['id']}", node | place))
-    for index, edge in enumerate(data["edges"]):
-        edge["length_km"] = edge.pop("dist", None)
-        links.append((f"edge {index + 1}", edge))
+    for index, edge in enumerate(data["edges"], 1):
+        length_km = edge.pop("dist", None)
+        links.append((f"edge {index}", edge | {"length_km": None if in_pixels else length_km}))
     return _survey(f"topohub:{found[0]}", "topohub", nodes, links, False, None)
 
 
@@ -147,7 +152,7 @@ def _graphml_attributes(
 
 def from_gml(source: str, text: str, decimal: str | None = None) -> Survey:
     # networkx wants ASCII, and refuses parallel links unless the file announces them. Few do.
-    text = re.sub(r"[^\x00-\x7f]", lambda found: f"&#{ord(found[0])};", text)
+    text = re.sub(r"[^\x00-\x7f]", lambda found: f"&#{ord(found[0])};", plain(text))
     text = re.sub(r"\bmultigraph\s+[01]\b", "", text)
     text = re.sub(r"(?m)^([^#\"\n]*\bgraph\s*\[)", r"\1 multigraph 1 ", text, count=1)
     try:
