@@ -66,8 +66,8 @@ class Agent:
             )
         return len(self._spawned) - 1
 
-    def poll(self, number: int) -> int | None:
-        return self._spawned[number].poll()
+    def poll(self, *numbers: int) -> list[int | None]:
+        return [self._spawned[number].poll() for number in numbers]
 
     def send_signal(self, number: int, signal_number: int) -> None:
         self._spawned[number].send_signal(signal_number)

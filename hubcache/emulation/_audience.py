@@ -33,8 +33,8 @@ class Audience:
 
     def finished(self) -> bool:
         """Bring `fetches` up to date, and say whether every player is done."""
-        for user, process in list(self._playing.items()):
-            status = process.poll()
+        statuses = self._bed.sandbox.poll(self._playing.values())
+        for (user, process), status in zip(list(self._playing.items()), statuses, strict=True):
             with process.stdout.open("rb") as records:
                 records.seek(self._offsets[user])
                 whole = records.read().rpartition(b"\n")

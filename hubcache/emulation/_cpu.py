@@ -17,9 +17,8 @@ def _ticks() -> tuple[int, int]:
     for name, *fields in map(str.split, Path("/proc/stat").read_text().splitlines()):
         if name in ours:
             ticks = [int(field) for field in fields[:8]]
-            _, niced, _, idle, waiting, *_ = ticks
-            # Work of a lower priority gives way to ours.
-            spare += idle + waiting + (niced if os.nice(0) <= 0 else 0)
+            _, _, _, idle, waiting, *_ = ticks
+            spare += idle + waiting
             total += sum(ticks)
     return spare, total
 

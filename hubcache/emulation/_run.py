@@ -42,7 +42,7 @@ def check_runnable(scenario: Scenario, strategies: Sequence[str], source: object
 def running(
     scenario: Scenario, strategy: str, port: int, say: Say, output: Path | None = None
 ) -> Iterator[Testbed]:
-    """A testbed that `hubcache link` can reach. `output` gets its logs, even if it fails."""
+    """A testbed that `hubcache link` can reach. `output` gets its logs, even if the run fails."""
     say(f"{strategy}: starting {len(scenario.cluster.sites)} sites")
     with Testbed(scenario, strategy, port) as bed, closing(LinkControl(bed)):
         try:

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -59,8 +59,7 @@ class Process:
 
     def poll(self) -> int | None:
         """Its exit status, or None while it runs."""
-        status: int | None = self.sandbox.call("poll", self.number)
-        return status
+        return self.sandbox.poll([self])[0]
 
     def send_signal(self, signal_number: int) -> None:
         self.sandbox.call("send_signal", self.number, signal_number)
@@ -74,6 +73,16 @@ class Process:
         wait_until(lambda: self.poll() is not None, what, timeout_s, interval_s=0.005)
         output = (path.read_text(errors="replace") for path in (self.stdout, self.stderr))
         return subprocess.CompletedProcess(self.argv, self.poll() or 0, *output)
+
+    def output(self, timeout_s: float = 60) -> str:
+        """What it printed, once it has succeeded."""
+        done = self.wait(timeout_s)
+        if done.returncode:
+            raise HubcacheError(
+                f"`{' '.join(self.argv)}` ended with status {done.returncode}: "
+                f"{(done.stderr or done.stdout).strip()}"
+            )
+        return done.stdout
 
 
 class Sandbox:
@@ -127,6 +136,10 @@ class Sandbox:
         outputs = (log or stem.with_suffix(".out"), log or stem.with_suffix(".err"))
         words = tuple(map(str, argv))
         return Process(self, self.call("spawn", host, words, *outputs), words, *outputs)
+
+    def poll(self, processes: Iterable[Process]) -> list[int | None]:
+        """The exit status of each, in one request."""
+        return list(self.call("poll", *(process.number for process in processes)))
 
     def close(self) -> None:
         self._connection.close()

@@ -2,8 +2,7 @@
 
 import http.client
 import json
-import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -32,6 +31,8 @@ from hubcache.topologies import save_cluster
 CONTROLLER = "controller"
 
 _FADE = 0.1
+# Nothing here speaks TLS, and loading the system's certificates slows the start of every edge.
+_NO_CERTIFICATES = ("env", "SSL_CERT_FILE=/dev/null")
 
 _Value = TypeVar("_Value")
 
@@ -92,11 +93,16 @@ class Testbed:
         for site in self.wiring:
             self.start_edge(site)
         timeout_s = 60 + 3 * len(self.wiring)
-        # A switch that found no controller would wait a second before trying again.
-        self.wait_until(self.status, "the controller to listen", timeout_s)
+        # The switches come last. One that found no controller would wait a second to try again,
+        # and probes across a large cluster would take the CPU from the edges that are starting.
+        self.wait_until(self._edges_connected, "the controller and the edges to start", timeout_s)
         self.sandbox.call("network.start_switches", list(layout.switches))
         self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)
+
+    def _edges_connected(self) -> bool:
+        sites = self.status().get("sites")
+        return bool(sites and all(site["edge_alive"] for site in sites))
 
     # Processes
 
@@ -108,20 +114,16 @@ class Testbed:
 
     def run(self, host: str, *argv: object, timeout_s: float = 60) -> str:
         """The output of a command that must succeed."""
-        done: subprocess.CompletedProcess[str] = self.spawn(host, *argv).wait(timeout_s)
-        if done.returncode:
-            raise HubcacheError(
-                f"`{' '.join(done.args)}` in {host} ended with status {done.returncode}: "
-                f"{(done.stderr or done.stdout).strip()}"
-            )
-        return done.stdout
+        return self.spawn(host, *argv).output(timeout_s)
 
     def log_path(self, service: str) -> Path:
         return self.directory / "logs" / f"{service}.log"
 
     def start_service(self, name: str, host: str, argv: Sequence[object]) -> None:
         """Start a process whose ending would be a failure of the testbed."""
-        self.services[name] = self.sandbox.spawn(host, argv, self.log_path(name))
+        self.services[name] = self.sandbox.spawn(
+            host, [*_NO_CERTIFICATES, *argv], self.log_path(name)
+        )
 
     def start_controller(self) -> None:
         argv = python_module("hubcache", "controller", self.cluster_file)
@@ -144,8 +146,10 @@ class Testbed:
     def check(self) -> None:
         """Raise if a process that should be running has ended."""
         self.sandbox.call("check_daemons")
-        for name, process in list(self.services.items()):
-            if (status := process.poll()) is not None and self.services.get(name) is process:
+        services = dict(self.services)
+        for name, status in zip(services, self.sandbox.poll(services.values()), strict=True):
+            # An event may have killed it on purpose meanwhile.
+            if status is not None and self.services.get(name) is services[name]:
                 lines = self.log_path(name).read_text(errors="replace").strip().splitlines()
                 if status == 2 and lines:
                     cause = lines[-1].removeprefix("hubcache: ")
@@ -224,9 +228,14 @@ class Testbed:
     # Switches
 
     def ofctl(self, site: str, command: str, *arguments: object) -> str:
-        bridge = self.blueprint.bridges[site]
-        options = ("-O", "OpenFlow13", "--no-names")
-        return self.run(SWITCHES, "ovs-ofctl", *options, command, bridge, *arguments)
+        return self._ofctl_at([site], command, *arguments)[site]
+
+    def _ofctl_at(self, sites: Iterable[str], command: str, *arguments: object) -> dict[str, str]:
+        """All at once, since a busy Open vSwitch answers one as slowly as many."""
+        argv = ("ovs-ofctl", "-O", "OpenFlow13", "--no-names", command)
+        bridges = self.blueprint.bridges
+        started = {site: self.spawn(SWITCHES, *argv, bridges[site], *arguments) for site in sites}
+        return {site: process.output() for site, process in started.items()}
 
     def flush_counters(self) -> None:
         """Rules learn of their packets from the datapath only twice a second, unless asked."""
@@ -236,24 +245,22 @@ class Testbed:
         """Totals since the testbed started."""
         self.flush_counters()
         backhaul = radio = 0
-        steered = self._steered_before_restarts
-        for name, site in self.wiring.items():
-            if name in self.stopped_switches:
-                raise HubcacheError(f"the switch of {name} is stopped, so it cannot be read")
-            received = received_bytes(self.ofctl(name, "dump-ports"))
+        for name, ports in self._ofctl_at(self.wiring, "dump-ports").items():
+            site, received = self.wiring[name], received_bytes(ports)
             backhaul += received[site.router.port] if site.router else 0
             radio += sum(received[port] for port in site.link_ports.values())
-            steered += self._steered_at(name)
+        steered = self._steered_before_restarts + self._steered_at(self.wiring)
         return Counters(backhaul, radio, steered)
 
-    def _steered_at(self, site: str) -> int:
-        packets = packets_by_destination(self.ofctl(site, "dump-flows", f"table={Table.TALLY:d}"))
+    def _steered_at(self, sites: Iterable[str]) -> int:
+        tallies = self._ofctl_at(sites, "dump-flows", f"table={Table.TALLY:d}")
+        packets = packets_by_destination("".join(tallies.values()))
         replicas = (other for other in self.wiring.values() if other.name != self.cluster.hub)
         return sum(packets.get(replica.edge.mac, 0) for replica in replicas)
 
     def stop_switch(self, site: str) -> None:
         self.flush_counters()
-        self._steered_before_restarts += self._steered_at(site)
+        self._steered_before_restarts += self._steered_at([site])
         self.stopped_switches.add(site)
         self.sandbox.call("network.stop_switch", self.blueprint.bridges[site])
 

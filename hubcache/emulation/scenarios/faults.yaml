@@ -28,8 +28,6 @@ catalogue: {videos: 12, segments: 8, segment_s: 1, bitrate_kbps: 400}
 
 players: {count: 12, views: 5, ramp_s: 6, buffer_s: 4}
 
-strategies: [crcbp]
-
 events:
   - {at_s: 2, action: fail-link, link: [r0, r1], for_s: 2}
   - {at_s: 5, action: silence-link, link: [r0, r2], for_s: 2.5}
