@@ -1,6 +1,7 @@
 """Assembles the commands, and turns failures into messages and exit statuses."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from typing import Annotated, NoReturn
@@ -58,6 +59,8 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     try:
         _build()(prog_name="hubcache")
     except HubcacheError as error:

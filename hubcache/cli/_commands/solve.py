@@ -42,14 +42,14 @@ def command(
         options["replicas"] = replicas
     cluster = load_cluster(file)
     problem = Problem.of(cluster, time_limit)
-    planner = create_strategy(strategy, problem.network, options)
     if not cluster.videos:
         raise InputError(f"{file}: videos: there are none to place; add `videos` and `requests`")
 
     # Python cannot interrupt HiGHS, and there is nothing to clean up.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    started = time.perf_counter()
     try:
+        planner = create_strategy(strategy, problem.network, options)
+        started = time.perf_counter()
         solution = planner.place(problem)
     except InputError as error:
         raise type(error)(f"{file}: {error}") from None
