@@ -43,7 +43,7 @@ requests:
   - {site: r3, video: trailer, count: 1}
 
 controller:
-  strategy: crcbp
+  strategy: adaptive
   # On your own switches, say where they and the edges find the controller. Off loopback the API
   # needs a token, which `openssl rand -hex 32 > token` makes.
   # openflow: 192.0.2.1:6653

@@ -26,6 +26,7 @@ players:
 strategies:
   - none
   - {name: crcbp, options: {replicas: 2}}
+  - adaptive
 
 # Faults during playback. There are also silence-link, restart-switch and kill-controller.
 # events:
