@@ -2,8 +2,9 @@
 
 from collections import OrderedDict
 
+from hubcache._errors import HubcacheError
 from hubcache.evaluation._routes import Route, Routes
-from hubcache.placement._caches import Action, Caches
+from hubcache.placement._caches import Caches, Step
 from hubcache.placement._strategy import Strategy
 
 
@@ -18,11 +19,14 @@ class Edges:
         self.awaited: dict[str, int] = {}
         """By unit, the mask of the sites told to keep it that its bytes have yet to pass."""
         self.spare_masks: dict[str, int] = {}
-        self.counts: dict[Action, int] = {"keep": 0, "fill": 0, "drop": 0}
+        self.filled = self.dropped = 0
         self._keeps_passing = strategy.keeps_passing
         self._hub_bit = 1 << strategy.network.hub
         self._capacity: list[float] = strategy.network.capacity.tolist()
+        self._most = [capacity * (1 + 1e-9) for capacity in self._capacity]
+        self._names = [site.name for site in strategy.network.cluster.sites]
         self._caches = caches
+        self._used = caches._used
         self._routes = routes
         self._spare: list[OrderedDict[str, float]] = [OrderedDict() for _ in self._capacity]
         self._spare_bytes = [0.0] * len(self._capacity)
@@ -48,41 +52,51 @@ class Edges:
 
     def follow(self, passing: str, passes: int) -> None:
         """Carry out the changes, while the unit `passing` goes through the edges in `passes`."""
-        caches = self._caches
+        changes, awaited = self._caches._changes, self.awaited
         fills, released = [], []
-        for action, site, unit, size in caches._changes:
-            self.counts[action] += 1
+        for change in changes:
+            action, site, unit, _ = change
             if action == "drop":
-                if self.awaited and self.awaited.get(unit, 0) >> site & 1:
+                self.dropped += 1
+                if awaited and awaited.get(unit, 0) >> site & 1:
                     self._arrived(unit, 1 << site)
                 else:
-                    released.append((site, unit, size))
-            elif unit in self._spare[site]:
+                    released.append(change)
+                continue
+            if self._used[site] > self._most[site]:
+                raise HubcacheError(f"the strategy overfills the cache of {self._names[site]}")
+            if action == "fill":
+                self.filled += 1
+            if unit in self._spare[site]:
                 self._drop_spare(site, unit)
             elif not (unit == passing and passes >> site & 1):
-                self.awaited[unit] = self.awaited.get(unit, 0) | 1 << site
+                awaited[unit] = awaited.get(unit, 0) | 1 << site
                 if action == "fill":
-                    fills.append((site, unit, size))
-        if self.awaited:
+                    fills.append(change)
+        if awaited:
             self._fill(fills, released)
         if self._keeps_passing:
-            for site, unit, size in released:
-                self._keep_spare(site, unit, size)
+            for _, site, unit, size in released:
+                if size <= self._capacity[site] - self._used[site]:
+                    self._keep_spare(site, unit, size)
             if self.spare_masks:
-                for _, site, _, _ in caches._changes:
+                for _, site, _, _ in changes:
                     self._trim(site)
-        caches._changes.clear()
+        changes.clear()
 
-    def _fill(
-        self, fills: list[tuple[int, str, float]], released: list[tuple[int, str, float]]
-    ) -> None:
+    @property
+    def kept(self) -> int:
+        """Every replica that there is or was has been either kept or filled."""
+        return sum(map(len, self._caches._contents)) + self.dropped - self.filled
+
+    def _fill(self, fills: list[Step], released: list[Step]) -> None:
         """The controller makes before it breaks, so a replica on its way out is still a source."""
         leaving: dict[str, int] = {}
-        for site, unit, _ in released:
+        for _, site, unit, _ in released:
             leaving[unit] = leaving.get(unit, 0) | 1 << site
             if unit in self.awaited:  # dropped and taken back in one step, so it never left
                 self._arrived(unit, 1 << site)
-        for site, unit, size in fills:
+        for _, site, unit, size in fills:
             if self.awaited.get(unit, 0) >> site & 1:
                 route = self.route(site, unit, self._caches._masks[unit] | leaving.get(unit, 0))
                 route.fill_bytes += size
@@ -94,7 +108,7 @@ class Edges:
 
     def _keep_spare(self, site: int, unit: str, size: float) -> None:
         if (
-            size <= self._capacity[site] - self._caches._used[site]
+            size <= self._capacity[site] - self._used[site]
             and unit not in self._caches._contents[site]
             and unit not in self._spare[site]
         ):
@@ -105,7 +119,7 @@ class Edges:
 
     def _trim(self, site: int) -> None:
         spare = self._spare[site]
-        while spare and self._spare_bytes[site] > self._capacity[site] - self._caches._used[site]:
+        while spare and self._spare_bytes[site] > self._capacity[site] - self._used[site]:
             self._drop_spare(site, next(iter(spare)))
 
     def _drop_spare(self, site: int, unit: str) -> None:

@@ -130,9 +130,9 @@ def _figures(routes: Sequence[Route], edges: Edges) -> Figures:
         peer_hits=served("peer"),
         hub_hits=served("hub"),
         origin_fetches=served("origin"),
-        replicas_kept=edges.counts["keep"],
-        replicas_filled=edges.counts["fill"],
-        replicas_dropped=edges.counts["drop"],
+        replicas_kept=edges.kept,
+        replicas_filled=edges.filled,
+        replicas_dropped=edges.dropped,
     )
 
 

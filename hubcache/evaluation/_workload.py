@@ -47,29 +47,31 @@ class Workload:
     sites: tuple[int, ...] = tuple(range(7))
     """The numbers of the sites that have users."""
     requests: int = 495_414
-    titles: int = 140_000
+    titles: int = 135_000
     """The library. Most of its tail is never asked for at the default number of requests."""
     days: float = 14.0
-    zipf: float = 1.04
-    lifetime_days: float = 0.5
+    zipf: float = 0.985
+    lifetime_days: float = 0.6
     """The median over titles of the time in which half of a title's viewers come. 0: no drift."""
-    locality: float = 0.3
+    locality: float = 0.34
     """The mean share of a title's viewers who are at its home site, beyond that site's due."""
-    burstiness: float = 0.24
+    burstiness: float = 0.125
     """The share of requests that follow from another."""
     size: float = 1.0
     """The mean over titles."""
     size_spread: float = 0.0
     """The standard deviation of the logarithm of sizes. 0 makes them equal."""
     seed: int = 1
-    head: float = 11.0
+    head: float = 10.0
     """Flattens the top of the ranking: popularity goes as (rank + head) ** -zipf."""
-    knee: float = 10_000
+    knee: float = 20_000
     """Past about this rank, popularity falls by a further factor of `knee_drop`."""
     knee_drop: float = 2.0
-    lifetime_spread: float = 0.8
-    burst_gap_s: float = 4000.0
-    burst_gap_spread: float = 3.3
+    lifetime_spread: float = 0.55
+    tail_longevity: float = 0.14
+    """Hits fade sooner than the tail: lifetime goes as (rank / 1000) ** tail_longevity."""
+    burst_gap_s: float = 650.0
+    burst_gap_spread: float = 2.2
     burst_locality: float = 0.7
 
     def __post_init__(self) -> None:
@@ -113,6 +115,7 @@ class Workload:
             life_s = (
                 self.lifetime_days * DAY_S * random.lognormal(0, self.lifetime_spread, self.titles)
             )
+            life_s *= ((rank + self.head) / 1000) ** self.tail_longevity
             time_s = release_s[title] + life_s[title] * random.pareto(1.0, count)
         else:
             time_s = random.uniform(0, span_s, count)

@@ -7,6 +7,8 @@ from functools import lru_cache
 from typing import Literal
 
 Action = Literal["keep", "fill", "drop"]
+Step = tuple[Action, int, str, float]
+"""A change as it is logged, with the unit's size. A plain tuple is far quicker to make."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +32,7 @@ class Caches:
         self._contents: list[OrderedDict[str, float]] = [OrderedDict() for _ in range(sites)]
         self._masks: dict[str, int] = {}
         self._used = [0.0] * sites
-        self._changes: list[tuple[Action, int, str, float]] = []
+        self._changes: list[Step] = []
 
     def holders(self, unit: str) -> Set[int]:
         return sites_in(self._masks.get(unit, 0))

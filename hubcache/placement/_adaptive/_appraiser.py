@@ -13,7 +13,9 @@ from hubcache.placement._model import Floats, Network
 Ranking = list[tuple[float, str]]
 """Units with their worth, the least first."""
 
+# Offers are worked out afresh when the sites' shares of requests have drifted, but not often.
 _SHARE_DRIFT = 0.1
+_LONGEST_REST = 20_000
 _LEAST_MISS_MS = 1e-3
 
 
@@ -36,14 +38,16 @@ class Appraiser:
         miss_ms = max(float(self.delays.miss_ms.mean()), _LEAST_MISS_MS)
         self.fetch_ms = self._backhaul_weight * miss_ms
         """What a backhaul fetch of a mean unit costs, besides its delay."""
-        self._share = self.forecast.share
+        self._share, self._surveyed_at = self.forecast.share, self.forecast.clock
         self.offers = [
             Offers(site, network, self.delays, self._share) for site in range(len(self._share))
         ]
 
     def learn(self) -> None:
         self.forecast.learn()
-        if np.abs(self.forecast.share - self._share).sum() > _SHARE_DRIFT:
+        clock = self.forecast.clock
+        rested = clock - self._surveyed_at > min(clock // 2, _LONGEST_REST)
+        if rested and np.abs(self.forecast.share - self._share).sum() > _SHARE_DRIFT:
             self.survey(self.network)
 
     def worth(
@@ -56,7 +60,7 @@ class Appraiser:
         worth: Floats = saved_ms * (self.mean_size / size) + fetches * self.fetch_ms
         return worth
 
-    def ranking(self, caches: Caches, site: int, share: float = 0.4) -> Ranking:
+    def ranking(self, caches: Caches, site: int, share: float = 0.5) -> Ranking:
         """The `share` of the site's replicas that are worth least, and a few more."""
         units = caches._units(site)
         worth = self.worth(caches, site, units)

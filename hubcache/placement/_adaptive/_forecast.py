@@ -129,8 +129,10 @@ class Forecast:
         counts *= fading
         # The batch's requests came at any time within it.
         fresh = np.expm1(_FADING * requests) / (_FADING * requests)
-        counts[position, site] += fresh
-        counts[:, -2] += np.bincount(position)[:, None] * fresh
+        # A burst at one site says less about the future than as many separate requests.
+        damped = np.sqrt(repeats)
+        counts[position, site] += damped[:, None] * fresh
+        counts[:, -2] += np.bincount(position, damped)[:, None] * fresh
         counts[:, -1] = fresh
         classes = np.searchsorted(_CLASS_LIMITS, counts[:, -2, -1])
         self._mass = np.maximum(self._mass, 0) + self._mass_of(classes, counts)

@@ -11,12 +11,18 @@ from hubcache.placement._adaptive._shelf import Shelf
 from hubcache.placement._caches import Caches
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._nearest_search import search_nearest
+from hubcache.placement._search._ledger import Ledger, Task
+from hubcache.placement._search._objectives import TotalDelay
+from hubcache.placement._search._restock import restock
+from hubcache.placement._search._start import fill
 
 _MAX_UNITS = 256
+_MARGIN = 1.0
+"""Forecasts err, so a fill has to beat what it displaces by this share of that replica's worth."""
+_NOISE = 1e-9
 _LEAST_GAP = 2000
 _MOST_PATIENCE = 8
-_WORTHWHILE = 0.01
+_WORTHWHILE = 0.03
 """A round that saves less than this share of the cached units' cost doubles the next wait."""
 
 
@@ -66,11 +72,13 @@ class Mover:
             ]
         )
         bar_ms = stock.worth_ms.min(axis=1, where=stock.staying, initial=math.inf)
-        profit_ms -= transfer_ms + np.where(np.isinf(bar_ms), 0, bar_ms)[:, None] * stock.size
+        displaced_ms = np.where(np.isinf(bar_ms), 0, bar_ms)[:, None] * stock.size
+        transfer_ms += _MARGIN * displaced_ms
+        profit_ms -= transfer_ms + displaced_ms
         profit_ms[stock.held | (stock.size > appraiser.network.capacity[:, None])] = 0
         chosen = _shortlist(stock, profit_ms, _MAX_UNITS // self._patience)
         fills = self._search(caches, stock, chosen, transfer_ms, delays) if chosen.any() else []
-        saved_ms = sum(profit_ms[fill] for fill in fills)
+        saved_ms = sum(profit_ms[replica] for replica in fills)
         worthwhile = saved_ms > _WORTHWHILE * np.vdot(staying_ms, stock.demand)
         self._patience = 1 if worthwhile else min(2 * self._patience, _MOST_PATIENCE)
 
@@ -95,10 +103,11 @@ class Mover:
                 worth = appraiser.worth(caches, site, here, horizon)
                 worth_ms[site, columns] = worth / appraiser.mean_size
                 order = columns[np.argsort(worth, kind="stable")]
-                going = np.cumsum(size[order]) <= min(
-                    lately[site] / self._patience, shelf.capacity / 2
-                )
+                going = np.cumsum(size[order]) <= min(lately[site], shelf.capacity / 2)
                 staying[site, order[going]] = False
+        # Replicas that stand in for each other all look weak, but the last of them will not go.
+        shared = np.flatnonzero((held.sum(axis=0) > 1) & ~staying.any(axis=0))
+        staying[np.where(held, worth_ms, -1)[:, shared].argmax(axis=0), shared] = True
         demand = np.ascontiguousarray(appraiser.forecast.rates(units, horizon).T, dtype=float)
         return _Stock(units, size, demand, held, staying, worth_ms)
 
@@ -113,10 +122,7 @@ class Mover:
         problem = Problem(
             replace(network, capacity=room), units, size, stock.demand[:, chosen], live=True
         )
-        placement = search_nearest(
-            problem, start, math.inf, transfer_cost=transfer_ms[:, chosen], delays=delays
-        )
-        assert placement is not None
+        placement = _improved(problem, delays, start, transfer_ms[:, chosen])
         leaving = [np.flatnonzero(row).tolist() for row in start & ~placement]
         fills = []
         for site, index in np.argwhere(placement & ~stock.held[:, chosen]).tolist():
@@ -128,6 +134,19 @@ class Mover:
                 caches.fill(site, units[index], float(size[index]))
                 fills.append((site, int(columns[index])))
         return fills
+
+
+def _improved(problem: Problem, delays: Delays, start: Flags, transfer_ms: Floats) -> Flags:
+    """One round of the `nearest` search's steps that work site by site. Its other steps take ten
+    times as long, for gains that are smaller than the error of a forecast."""
+    objective = TotalDelay(delays.distance_ms, delays.miss_ms, problem.demand)
+    task = Task.of(problem, objective, 0, len(start))
+    charges = np.ascontiguousarray(np.where(start, 0.0, transfer_ms).T)
+    ledger = Ledger(replace(task, fixed=charges), start.T.copy())
+    least_saving = _NOISE * float(ledger.cost.sum())
+    fill(ledger, least_saving, math.inf)
+    restock(ledger, least_saving, math.inf)
+    return ledger.held.T
 
 
 def _shortlist(stock: _Stock, profit_ms: Floats, count: int) -> Flags:

@@ -6,7 +6,8 @@ from heapq import heappop, heappush
 from hubcache.placement._adaptive._appraiser import Appraiser, Ranking
 from hubcache.placement._caches import Caches, sites_in
 
-_WEAR = 0.25
+_WEAR = 0.33
+"""A ranking is worn once this share of the cache has been replaced."""
 
 
 class Shelf:

@@ -13,17 +13,17 @@ from hubcache.placement._model import Network
 from hubcache.placement._strategy import Options, Strategy
 
 _SHORTEST_BATCH = 64
-_LONGEST_BATCH = 2048
-_BATCHES_SO_FAR = 32
+_LONGEST_BATCH = 4096
+_BATCHES_SO_FAR = 16
 """From a cold start, a batch is at most this fraction of the requests so far."""
-_RANKING_LIFE = 0.4
+_RANKING_LIFE = 0.75
 """A ranking stands for this many requests for each replica that the cluster holds."""
 _SIZE_MEMORY = 10_000
 _MAX_HISTORY_CELLS = 2_000_000
 
 
 class AdaptiveOptions(Options):
-    backhaul_weight: Annotated[float, Field(ge=0, le=1e6)] = 1.0
+    backhaul_weight: Annotated[float, Field(ge=0, le=1e6)] = 0.8
     """What a backhaul fetch costs besides its delay, as a multiple of the mean delay of a miss."""
     transfer_weight: Annotated[float, Field(ge=0, le=1e6)] = 0.5
     """What a fill costs, as a multiple of the delay of a fetch over the same path."""
@@ -134,8 +134,8 @@ class Adaptive(Strategy):
         forecast, shelves = self._forecast, self._shelves
         self._appraiser.learn()
         history = min(self.network.cluster.controller.max_units, _MAX_HISTORY_CELLS // self._sites)
-        if len(forecast.rows) > history + len(caches._masks):
-            forecast.forget(history // 8 + 1, caches._masks)
+        if (excess := len(forecast.rows) - len(caches._masks) - history) > 0:
+            forecast.forget(excess + history // 8, caches._masks)
 
         held = [len(contents) for contents in caches._contents]
         replicas = sum(held[shelf.site] for shelf in shelves if shelf.capacity < math.inf)
