@@ -34,7 +34,6 @@ class Content:
         """The time of the report or the turn in hand."""
         self._cluster = network.cluster
         self._hub = network.hub
-        self._capacity = network.capacity
         self._names = [site.name for site in network.cluster.sites]
         self._edges = edges
         self._metrics = metrics
@@ -105,7 +104,11 @@ class Content:
         candidates, self._to_prefetch = self._to_prefetch, {}
         for key, site in candidates.items():
             unit, gateway = self.catalogue.get(key), gateway_of(site)
-            if unit is None or gateway is None or unit.size_bytes > self._capacity[gateway]:
+            if (
+                unit is None
+                or gateway is None
+                or unit.size_bytes > self.replicas.spare_bytes(gateway)
+            ):
                 continue
             covered = self.holders(key) or any(r.filling for r in self.replicas.of(key))
             if not covered and key not in self._prefetching:

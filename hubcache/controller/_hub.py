@@ -25,6 +25,7 @@ from hubcache.topologies._cluster import Cluster
 
 _log = logging.getLogger(__name__)
 
+_PREFETCH_SHARE = 0.02
 _EDGE_GRACE_S = 5.0
 _SWITCH_GRACE_S = 12.0  # Open vSwitch backs off for up to 8 s between attempts to connect
 
@@ -174,7 +175,17 @@ class Hub:
         network = Network.of(self.cluster, self.fabric.links.working_weights())
         live = self._live_edges()
         alive = np.array([name in live for name in self.names])
-        return replace(network, capacity=np.where(alive, network.capacity, 0.0))
+        capacity = np.where(alive, network.capacity, 0.0)
+        # A plan fills a cache to the brim, which would leave a gateway no room to prefetch into.
+        caching = self.cluster.caching
+        unit_bytes = caching.unit_segments * self.cluster.segment_size
+        gateways = np.array(
+            [site.router is not None for site in self.fabric.layout.wiring.values()]
+        )
+        worthwhile = capacity * _PREFETCH_SHARE >= (1 + caching.prefetch_units) * unit_bytes
+        if caching.prefetch_units:
+            capacity[gateways & worthwhile] *= 1 - _PREFETCH_SHARE
+        return replace(network, capacity=capacity)
 
     def _follow_gateways(self, review: bool = False) -> None:
         live = self._live_edges()

@@ -68,6 +68,9 @@ class Replicas:
     def get(self, site: int, key: str) -> Replica | None:
         return self._by_unit.get(key, {}).get(site)
 
+    def spare_bytes(self, site: int) -> float:
+        return self._capacity[site] - self._pinned_bytes[site]
+
     def add(self, site: int, unit: Unit, fill: bool) -> None:
         if replica := self.get(site, unit.key):
             if self._leaving.pop(replica, None) is not None:
@@ -130,7 +133,7 @@ class Replicas:
         cramped = set()
         for replica in list(self._waiting):
             site, size = replica.site, replica.unit.size_bytes
-            if site in freeing and self._pinned_bytes[site] + size > self._capacity[site]:
+            if site in freeing and size > self.spare_bytes(site):
                 cramped.add(site)
                 continue
             del self._waiting[replica]

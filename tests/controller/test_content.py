@@ -140,6 +140,17 @@ def test_what_no_plan_covers_is_prefetched_at_the_hub_until_the_viewer_stops(lab
     assert lab.edges["r0"].sent(msg.Release) == [msg.Release(following.key)]
 
 
+@pytest.mark.parametrize(("hub_units", "prefetched"), [(10, []), (200, [msg.Prefetch(A)])])
+def test_a_hub_that_the_plan_has_filled_prefetches_only_into_its_reserve(hub_units, prefetched):
+    sites = [{"name": f"r{n}", "cache": A.size_bytes * hub_units * (n == 0)} for n in range(5)]
+    lab = Lab(diamond(sites=sites, caching={"unit_segments": 4}))
+    for number in range(2 * hub_units):
+        lab.edges["r1"].report(*[msg.Demand("a user", unit(f"v{number}", segments=1))] * 3)
+    lab.run(0.5)
+    lab.want("r4", A)
+    assert lab.edges["r0"].sent(msg.Prefetch) == prefetched
+
+
 def test_none_stores_and_prefetches_nothing():
     lab = Lab(diamond(controller={"strategy": "none"}))
     lab.want("r4", A, ahead=[unit("a", 1)])
