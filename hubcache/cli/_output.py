@@ -4,9 +4,12 @@ import json
 import logging
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from hubcache._errors import InputError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
@@ -19,6 +22,16 @@ def print_json(result: Mapping[str, Any]) -> None:
 
 def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def check_output(output: Path, force: bool) -> None:
+    """Refuse an --output file that cannot be written, or that would be lost."""
+    if not output.parent.is_dir():
+        raise InputError(f"--output: there is no directory {output.parent}")
+    if output.is_dir():
+        raise InputError(f"--output: {output} is a directory; name a file")
+    if output.is_file() and not force:
+        raise InputError(f"{output}: it exists already; give --force to replace it")
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,33 @@ def cluster_data(cluster: Cluster) -> dict[str, Any]:
 
 def save_cluster(cluster: Cluster, path: str | os.PathLike[str]) -> None:
     """Write a cluster file, as JSON where the name ends in .json and as YAML otherwise."""
-    data = cluster_data(cluster)
     if Path(path).suffix.lower() == ".json":
-        text = json.dumps(data, indent=1) + "\n"
+        text = json.dumps(cluster_data(cluster), indent=1) + "\n"
     else:
-        text = yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True)
+        text = cluster_yaml(cluster)
     Path(path).write_text(text, encoding="utf-8")
+
+
+def cluster_yaml(cluster: Cluster) -> str:
+    """The cluster as YAML to edit, with one line for each site, link, video and request."""
+    lines = []
+    for key, value in _tidy(cluster_data(cluster)).items():
+        if isinstance(value, list) and value:
+            lines += [f"{key}:", *(f"  - {_one_line(entry)}" for entry in value)]
+        else:
+            lines.append(_one_line({key: value})[1:-1])
+    return "\n".join(lines) + "\n"
+
+
+def _one_line(entry: dict[str, Any]) -> str:
+    return yaml.safe_dump(
+        entry, sort_keys=False, default_flow_style=True, allow_unicode=True, width=sys.maxsize
+    ).strip()
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tidy(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_tidy(inner) for inner in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -5,15 +5,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-import yaml
 from pydantic import Field, model_validator
 
 from hubcache._documents import Document, Size
 from hubcache.topologies import _layouts
 from hubcache.topologies._cluster import Cluster, Delay
-from hubcache.topologies._files import cluster_data
 from hubcache.topologies._layouts import MAX_SITES, Layout, Node
+from hubcache.topologies._requests import LEAST_IN_BYTES, zipf_requests
 
 LAYOUTS: Mapping[str, Callable[..., Layout]] = {
     "mesh": _layouts.mesh,
@@ -27,7 +25,6 @@ LAYOUTS: Mapping[str, Callable[..., Layout]] = {
 
 # One video of the testbed's default catalogue. The default cache holds three, with their headers.
 _VIDEO_BYTES = 800e3
-_LARGEST_COUNT = 100e3
 
 _Count = Annotated[int, Field(ge=1, le=MAX_SITES)]
 _RateOrNone = Annotated[float, Field(ge=0)]
@@ -70,8 +67,7 @@ class Recipe(Shape):
 
     @property
     def counts_videos(self) -> bool:
-        """No cache of bytes is this small."""
-        return 0 < self.cache < _LARGEST_COUNT
+        return 0 < self.cache < LEAST_IN_BYTES
 
     @model_validator(mode="after")
     def _suits_the_layout(self) -> Self:
@@ -115,29 +111,6 @@ def generate(recipe: Recipe) -> Cluster:
     return Cluster.model_validate(data)
 
 
-def listing(cluster: Cluster) -> str:
-    """The cluster as YAML to edit, with one line for each site, link, video and request."""
-    lines = []
-    for key, value in _tidy(cluster_data(cluster)).items():
-        if isinstance(value, list) and value:
-            lines += [f"{key}:", *(f"  - {_one_line(entry)}" for entry in value)]
-        else:
-            lines.append(_one_line({key: value})[1:-1])
-    return "\n".join(lines) + "\n"
-
-
-def _one_line(entry: dict[str, Any]) -> str:
-    return yaml.safe_dump(entry, sort_keys=False, default_flow_style=True, width=1000).strip()
-
-
-def _tidy(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _tidy(inner) for key, inner in value.items()}
-    if isinstance(value, list):
-        return [_tidy(inner) for inner in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _site(recipe: Recipe, node: Node, is_hub: bool) -> dict[str, Any]:
     cache = recipe.cache * node.room if math.isfinite(node.room) else math.inf
     if node.tier == "macro" and recipe.macro_cache is not None:
@@ -148,7 +121,7 @@ def _site(recipe: Recipe, node: Node, is_hub: bool) -> dict[str, Any]:
         cache = math.inf
     site = {
         "name": node.name,
-        "cache": round(cache, 0 if cache >= _LARGEST_COUNT else 6) if cache < math.inf else None,
+        "cache": round(cache, 0 if cache >= LEAST_IN_BYTES else 6) if cache < math.inf else None,
         "tier": node.tier,
         "zone": node.zone,
         "backhaul": _backhaul(recipe, node) if node.backhaul and not is_hub else None,
@@ -170,18 +143,7 @@ def _backhaul(recipe: Recipe, node: Node) -> dict[str, float | None] | None:
 
 
 def _demand(recipe: Recipe, nodes: Sequence[Node]) -> dict[str, Any]:
-    """Each user picks a site uniformly, a small cell where there are any, and a video by Zipf."""
-    random = np.random.default_rng([recipe.seed, 1])
-    homes = [node for node in nodes if node.tier == "small"] or nodes
-    weights = np.arange(1.0, recipe.videos + 1) ** -recipe.zipf
-    sites = random.integers(len(homes), size=recipe.users)
-    videos = random.choice(recipe.videos, recipe.users, p=weights / weights.sum())
-    pairs, counts = np.unique(np.column_stack([sites, videos]), axis=0, return_counts=True)
+    """Users are at the small cells, where there are any."""
+    homes = [node.name for node in nodes if node.tier == "small"] or [node.name for node in nodes]
     size = recipe.video_size or (1 if recipe.counts_videos else _VIDEO_BYTES)
-    return {
-        "videos": [{"name": f"v{video}", "size": size} for video in range(recipe.videos)],
-        "requests": [
-            {"site": homes[site].name, "video": f"v{video}", "count": count}
-            for (site, video), count in zip(pairs.tolist(), counts.tolist(), strict=True)
-        ],
-    }
+    return zipf_requests(homes, recipe.videos, size, recipe.users, recipe.zipf, recipe.seed)

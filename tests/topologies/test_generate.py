@@ -10,7 +10,8 @@ from hubcache.emulation._blueprint import Blueprint
 from hubcache.emulation._scenario import Scenario
 from hubcache.placement import Network, Problem, create_strategy
 from hubcache.topologies import load_cluster
-from hubcache.topologies._generate import LAYOUTS, Recipe, generate, listing
+from hubcache.topologies._files import cluster_yaml
+from hubcache.topologies._generate import LAYOUTS, Recipe, generate
 from hubcache.topologies._layouts import disc, hexagons
 
 SMALL = {"mesh": {"sites": 6}, "hexagons": {"macro_cells": 3, "density": 6}}
@@ -33,7 +34,7 @@ def test_each_layout_is_seeded_and_ready_to_use(layout, tmp_path):
     cluster, again, other = (make(layout, seed=s, **SMALL.get(layout, {})) for s in (1, 1, 2))
     assert cluster == again
     assert (cluster.sites, cluster.links) != (other.sites, other.links)
-    (tmp_path / "cluster.yaml").write_text(listing(cluster))
+    (tmp_path / "cluster.yaml").write_text(cluster_yaml(cluster))
     assert load_cluster(tmp_path / "cluster.yaml").model_dump() == cluster.model_dump()
 
     task = Problem.of(cluster)

@@ -3,8 +3,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from hubcache._errors import InputError
-from hubcache.cli._output import JsonFlag, print_json
+from hubcache.cli._output import JsonFlag, check_output, print_json
 
 
 def command(
@@ -66,11 +65,11 @@ def command(
 ) -> None:
     """Write a seeded cluster: one of the papers' layouts, a tree, a ring or a chain."""
     from hubcache.cli._parameters import from_flags
-    from hubcache.topologies._files import cluster_data, save_cluster
-    from hubcache.topologies._generate import Recipe, generate, listing
+    from hubcache.topologies._files import cluster_data, cluster_yaml, save_cluster
+    from hubcache.topologies._generate import Recipe, generate
 
-    if output and output.exists() and not force:
-        raise InputError(f"{output}: it exists already; give --force to replace it")
+    if output:
+        check_output(output, force)
     flags = dict(context.params)
     if (hub_cache or "").strip().lower() == "unlimited":
         flags |= {"hub_cache": None, "unlimited_hub": True}
@@ -79,15 +78,9 @@ def command(
         if as_json:
             print_json(cluster_data(cluster))
         else:
-            print(listing(cluster), end="")
+            print(cluster_yaml(cluster), end="")
         return
-    try:
-        if output.suffix.lower() == ".json":
-            save_cluster(cluster, output)
-        else:
-            output.write_text(listing(cluster), encoding="utf-8")
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
-        raise InputError(f"--output: {output}: {error.strerror}") from None
+    save_cluster(cluster, output)
     if as_json:
         print_json({"file": str(output), "sites": len(cluster.sites), "links": len(cluster.links)})
     else:

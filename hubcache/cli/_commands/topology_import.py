@@ -7,7 +7,7 @@ import typer
 from hubcache._errors import InputError
 from hubcache._units import parse_size
 from hubcache.cli._network_options import FOREIGN, HubFlag, LinkColumnFlag, listing, load_network
-from hubcache.cli._output import JsonFlag, note, print_json
+from hubcache.cli._output import JsonFlag, check_output, note, print_json
 from hubcache.cli._table_options import DecimalFlag, EncodingFlag
 
 
@@ -61,10 +61,8 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a cluster file of a network in another format, and say what that assumed."""
-    import yaml
-
     from hubcache.topologies import Cluster, save_cluster
-    from hubcache.topologies._files import cluster_data
+    from hubcache.topologies._files import cluster_data, cluster_yaml
     from hubcache.topologies._importing._convert import Choices, convert
     from hubcache.topologies._importing._demand import Demand
     from hubcache.topologies._importing._survey import counted
@@ -96,7 +94,9 @@ def command(
     if isinstance(network, Cluster):
         raise InputError(f"{file}: this is a cluster file already, so it needs no import")
     if output:
-        _check_output(output, Path(file), force)
+        if output.exists() and Path(file).exists() and output.samefile(file):
+            raise InputError(f"--output: {output} is the file being imported; name another")
+        check_output(output, force)
     imported = convert(network, choices)
     cluster = imported.cluster
     account = [
@@ -105,15 +105,13 @@ def command(
         *listing("Left out", imported.left_out),
         *listing("Assumed", imported.assumed),
     ]
-    data = cluster_data(cluster)
-    text = "".join(f"# {line}\n" for line in account)
-    text += yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    text = "".join(f"# {line}\n" for line in account) + cluster_yaml(cluster)
     if output and output.suffix.lower() == ".json":
         save_cluster(cluster, output)
     elif output:
         output.write_text(text, encoding="utf-8")
     if as_json:
-        where = {"file": str(output)} if output else {"cluster": data}
+        where = {"file": str(output)} if output else {"cluster": cluster_data(cluster)}
         print_json({**imported.summary(), **where})
     elif output:
         print(*account, f"Wrote {output}", sep="\n")
@@ -133,14 +131,3 @@ def _size(flag: str, text: str) -> float:
         return parse_size(text)
     except ValueError as error:
         raise InputError(f"{flag}: {error}") from None
-
-
-def _check_output(output: Path, source: Path, force: bool) -> None:
-    if not output.parent.is_dir():
-        raise InputError(f"--output: there is no directory {output.parent}")
-    if output.is_dir():
-        raise InputError(f"--output: {output} is a directory; name a file")
-    if output.exists() and source.exists() and output.samefile(source):
-        raise InputError(f"--output: {output} is the file being imported; name another")
-    if output.is_file() and not force:
-        raise InputError(f"{output}: it exists already; give --force to replace it")

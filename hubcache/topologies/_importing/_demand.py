@@ -1,17 +1,15 @@
 """Seeded Zipf demand, so that an imported network can be solved."""
 
-import random
 import statistics
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 from hubcache._units import format_size
 from hubcache.topologies._importing._survey import counted
+from hubcache.topologies._requests import LEAST_IN_BYTES, zipf_requests
 
 _USERS_PER_SITE = 3
 _VIDEOS_PER_CACHE = 5
-_LEAST_IN_BYTES = 100_000
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Demand:
 
 def describe_size(size: float) -> str:
     """A small number counts videos, and a large one bytes."""
-    return format_size(size) if size >= _LEAST_IN_BYTES else f"{size:g}"
+    return format_size(size) if size >= LEAST_IN_BYTES else f"{size:g}"
 
 
 def add_demand(cluster: dict[str, Any], demand: Demand) -> str:
@@ -32,17 +30,9 @@ def add_demand(cluster: dict[str, Any], demand: Demand) -> str:
     others = [site for site in cluster["sites"] if site["name"] != cluster["hub"]]
     sites = [site["name"] for site in others] or [cluster["hub"]]
     cache = statistics.median_low([site["cache"] for site in others if site["cache"]] or [0])
-    size = cache // _VIDEOS_PER_CACHE if cache >= _LEAST_IN_BYTES else 1
+    size = cache // _VIDEOS_PER_CACHE if cache >= LEAST_IN_BYTES else 1
     users = demand.users or _USERS_PER_SITE * len(sites)
-    draw = random.Random(demand.seed)
-    popularity = [(rank + 1) ** -demand.zipf for rank in range(demand.videos)]
-    homes = draw.choices(range(len(sites)), k=users)
-    wishes = draw.choices(range(demand.videos), popularity, k=users)
-    cluster["videos"] = [{"name": f"v{video}", "size": size} for video in range(demand.videos)]
-    cluster["requests"] = [
-        {"site": sites[site], "video": f"v{video}", "count": count}
-        for (site, video), count in sorted(Counter(zip(homes, wishes, strict=True)).items())
-    ]
+    cluster |= zipf_requests(sites, demand.videos, size, users, demand.zipf, demand.seed)
     return (
         f"Demand: {counted(users, 'user')} at random sites, and {counted(demand.videos, 'video')} "
         f"of size {describe_size(size)} with Zipf exponent {demand.zipf:g}, seed {demand.seed}."
