@@ -17,7 +17,7 @@ from hubcache.emulation._scenario import Catalogue
 
 MANIFEST = "manifest.mpd"
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _INDEX = "index.json"
 _FRAMES_PER_S = 25
 
@@ -117,7 +117,8 @@ def _ffmpeg_command(number: int, catalogue: Catalogue, manifest: Path) -> list[s
         "-bufsize": f"{catalogue.bitrate_kbps // 5}k",
         "-x264-params": "filler=1",
         "-seg_duration": catalogue.segment_s,
-        "-use_timeline": 0,
+        # Without a timeline, ffmpeg as a player asks for one segment too many and prints errors.
+        "-use_timeline": 1,
         "-init_seg_name": "init.mp4",
         "-media_seg_name": "seg-$Number$.m4s",
     }

@@ -8,8 +8,6 @@ import hashlib
 import http.client
 import itertools
 import json
-import math
-import re
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -51,15 +49,13 @@ class Playlist:
 
 
 def read_manifest(path: str, text: bytes) -> Playlist:
-    """The files of a manifest with one numbered template, as the catalogue's have."""
+    """The files of a manifest with one numbered template and a timeline, like the catalogue's."""
     root = ElementTree.fromstring(text)
     template = next(root.iterfind(".//{*}SegmentTemplate")).attrib
-    segment_s = int(template["duration"]) / int(template["timescale"])
-    parts = re.findall(r"([\d.]+)([HMS])", root.attrib["mediaPresentationDuration"])
-    duration_s = sum(float(count) * {"H": 3600, "M": 60, "S": 1}[unit] for count, unit in parts)
+    runs = [run.attrib for run in root.iterfind(".//{*}S")]
+    segment_s = int(runs[0]["d"]) / int(template["timescale"])
     first = int(template["startNumber"])
-    # ffmpeg writes the duration to a tenth of a second, rounded down.
-    numbers = range(first, first + math.ceil(duration_s / segment_s - 1e-6))
+    numbers = range(first, first + sum(1 + int(run.get("r", 0)) for run in runs))
     names = (template["media"].replace("$Number$", str(number)) for number in numbers)
     segments = [urljoin(path, name) for name in names]
     return Playlist(urljoin(path, template["initialization"]), segments, segment_s)

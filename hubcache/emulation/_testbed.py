@@ -99,10 +99,14 @@ class Testbed:
         self.sandbox.call("network.start_switches", list(layout.switches))
         self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)
+        self.wait_until(self._links_up, "probes to cross every link", timeout_s)
 
     def _edges_connected(self) -> bool:
         sites = self.status().get("sites")
         return bool(sites and all(site["edge_alive"] for site in sites))
+
+    def _links_up(self) -> bool:
+        return all(link["up"] for link in self.api("/v1/status")["links"])
 
     # Processes
 

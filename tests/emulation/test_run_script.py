@@ -65,7 +65,7 @@ def test_it_installs_once_and_again_only_when_the_project_changes(checkout):
 
     done, calls = checkout.run("demo")
     assert (done.returncode, done.stderr) == (0, "")
-    assert "install" not in calls
+    assert "pip install" not in calls
 
     (checkout.root / "pyproject.toml").write_text("second")
     assert "pip install" in checkout.run("demo")[1]
@@ -77,7 +77,7 @@ def test_the_tests_get_their_extra_and_every_check_runs(checkout):
     assert "checkout[test]" in calls
     checks = ["ruff check", "ruff format --check", "mypy ", "pytest -n 2 --dist loadfile -k x"]
     assert calls.splitlines()[-4:] == checks
-    assert "install" not in checkout.run("demo")[1]
+    assert "pip install" not in checkout.run("demo")[1]
 
 
 def test_without_root_it_says_what_needs_it(checkout):

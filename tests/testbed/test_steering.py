@@ -79,7 +79,7 @@ def test_one_rule_decides_which_replica_serves_a_segment(bed):
 
 def test_unmodified_ffmpeg_decodes_a_whole_video_from_the_replicas(bed):
     def decode(source):
-        return ["ffmpeg", "-nostdin", "-v", "error", "-i", source, "-f", "framemd5", "-"]
+        return ["ffmpeg", "-nostdin", "-v", "error", "-xerror", "-i", source, "-f", "framemd5", "-"]
 
     before = sum(served(bed).values())
     frames = bed.run("u1", *decode(f"{bed.origin_url}/v0/manifest.mpd"))
