@@ -41,6 +41,10 @@ class Figures:
     replicas_dropped: int | None = None
 
 
+def requests_between_plans(requests_so_far: int) -> int:
+    return min(int(requests_so_far * _PLAN_GROWTH), _MAX_PLAN_GAP)
+
+
 class _Schedule:
     """When a planning strategy solves: every `every_s`, or else after each 5% more requests."""
 
@@ -54,7 +58,7 @@ class _Schedule:
         if (self._requests if self._every_s is None else now) < self._next:
             return False
         if self._every_s is None:
-            self._next = self._requests + min(int(self._requests * _PLAN_GROWTH), _MAX_PLAN_GAP)
+            self._next = self._requests + requests_between_plans(self._requests)
         else:
             self._next = now + self._every_s
         return True

@@ -8,7 +8,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from hubcache.evaluation._sweep import Outcome
+from hubcache.evaluation._replay import requests_between_plans
+from hubcache.evaluation._sweep import BOUND, Outcome
+from hubcache.evaluation._workload import DAY_S, Workload
+from hubcache.placement import Strategy
+from hubcache.placement._registry import strategy_type
 
 
 def rows_of(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
@@ -62,6 +66,13 @@ def _notes(outcome: Outcome) -> Iterator[str]:
             "The cluster has no backhaul, so the origin stands at the hub: "
             "its fetches count as backhaul bytes and add no delay."
         )
+    half_life_s, gap_s = cluster.controller.demand_half_life_s, _plan_gap_s(outcome)
+    if gap_s > 2 * half_life_s:
+        yield (
+            f"Plans come about {gap_s:,.0f} s apart, but demand fades with a half-life of "
+            f"{half_life_s:,g} s, so they miss most of it. "
+            "Raise controller.demand_half_life_s in the cluster file, or lower --replan."
+        )
     capacities = [cluster.capacity_of(site) for site in cluster.sites]
     if math.inf in capacities:
         yield (
@@ -82,6 +93,19 @@ def _notes(outcome: Outcome) -> Iterator[str]:
             f"Every video has size 1, so a cache of {min(limited):g} holds them all. "
             "Give the trace sizes, or count the caches in videos with --cache."
         )
+
+
+def _plan_gap_s(outcome: Outcome) -> float:
+    """The time between the last plans, or 0 for a strategy that makes none."""
+    run, requests = outcome.run, outcome.figures.requests
+    if run.strategy == BOUND or strategy_type(run.strategy).place is Strategy.place:
+        return 0
+    if run.replan_s is not None:
+        return run.replan_s
+    duration_s: float = outcome.reading["duration_s"] if outcome.reading else 0
+    if isinstance(run.requests, Workload):
+        duration_s = run.requests.days * DAY_S
+    return duration_s * requests_between_plans(requests) / max(requests, 1)
 
 
 def _tidy(value: float | None) -> float | None:

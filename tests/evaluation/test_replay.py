@@ -251,3 +251,10 @@ def test_belady_with_sizes_equals_belady_on_single_bytes(case):
     capacity = Network.of(on).capacity.sum()
     split = [(t, s, f"{v}/{n}", 1) for t, s, v, size in requests for n in range(int(size))]
     assert belady(requests, capacity).backhaul_bytes == belady(split, capacity).backhaul_bytes
+
+
+def test_the_bound_holds_where_the_size_of_a_video_varies():
+    requests = [(0, 0, "a", 2), (1, 0, "a", 1), (2, 0, "a", 9)]
+    bound = belady(requests, 2)
+    assert bound.requested_bytes == 12
+    assert bound.backhaul_bytes == 1 < run("lru", line(2), requests).backhaul_bytes

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import shutil
 
 import pytest
 
@@ -120,3 +121,25 @@ def test_means_are_over_the_seeds():
 def test_a_cluster_that_would_mislead_replays_with_a_note(on, size, words):
     (note,) = notes_on(sweep(Comparison(on, asks("1a 1b 1a", size)).runs(), 1))
     assert words in note
+
+
+def test_plans_that_are_too_far_apart_for_the_half_life_get_a_note():
+    def notes(strategy, replan_s):
+        comparison = Comparison(line(1, 1), Workload((1,), 40, 20), [strategy], replan_s=replan_s)
+        return notes_on(sweep(comparison.runs(), 1))
+
+    assert "60,480 s apart" in notes("most-popular", None)[0]
+    assert notes("most-popular", 600) == notes("lru", None) == []
+
+
+def test_a_scenario_replays_with_the_sizes_of_its_videos(cli, tmp_path):
+    if not shutil.which("ffmpeg"):
+        pytest.skip("the videos need ffmpeg")
+    save_cluster(line(0, 1e6), tmp_path / "cluster.yaml")
+    (tmp_path / "one.yaml").write_text(
+        "{cluster: cluster.yaml, strategies: [lru], players: {count: 1, views: 3},"
+        " catalogue: {videos: 1, segments: 2, bitrate_kbps: 400}}"
+    )
+    figures = cli.json("replay", "--scenario", tmp_path / "one.yaml")["runs"]["lru"]
+    assert (figures["requests"], figures["local_hits"]) == (3, 2)
+    assert figures["backhaul_bytes"] == pytest.approx(2 * 400_000 / 8, rel=0.1)

@@ -99,6 +99,13 @@ def test_a_scan_does_not_flush_what_is_popular():
     assert run("adaptive", line(0, 5), requests).local_hits > 550
 
 
+def test_a_repeat_right_after_a_first_request_is_a_hit_even_among_better_units():
+    draw = random.Random(1)
+    words = [f"1steady{draw.randrange(400)}" for _ in range(6000)]
+    caches = after(line(0, 100), asks(" ".join([*words, "1newcomer"]))).caches
+    assert "newcomer" in caches.contents(1)
+
+
 def test_neighbours_hold_different_units_unless_the_backhaul_is_cheap():
     def distinct(backhaul):
         on = cluster([0, 1, 1], [(0, 1, 5), (0, 2, 5)], backhaul)

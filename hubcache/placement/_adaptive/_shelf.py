@@ -6,6 +6,10 @@ from heapq import heappop, heappush
 from hubcache.placement._adaptive._appraiser import Appraiser, Ranking
 from hubcache.placement._caches import Caches, sites_in
 
+_TRIAL_SHARE = 0.25
+"""The most of a cache that a unit on trial may take."""
+_TRIAL_BOOST = 8
+"""It displaces nothing that is worth this many times as much."""
 _WEAR = 0.33
 """A ranking is worn once this share of the cache has been replaced."""
 
@@ -71,6 +75,19 @@ class Shelf:
                     return False
             heappush(queue, (worth, unit))
         caches._add("keep", site, unit, size)
+        return True
+
+    def try_out(self, caches: Caches, unit: str, size: float, worth: float) -> bool:
+        """Keep a unit that falls short of the bar, as the next to go. Repeats often come within a
+        few requests, which is sooner than the forecast can see."""
+        queue = self._queue
+        if queue is None or size > _TRIAL_SHARE * self.capacity:
+            return False
+        excess = caches._used[self.site] + size - self.capacity
+        if not self._make_room(caches, queue, size, excess, worth * _TRIAL_BOOST):
+            return False
+        heappush(queue, (worth, unit))
+        caches._add("keep", self.site, unit, size)
         return True
 
     def _make_room(

@@ -127,6 +127,8 @@ class Adaptive(Strategy):
                     there = shared * (offer.shared_ms * per_ms + offer.shared_fetches * per_fetch)
                 if gain_there > 0 and there > upstream.bar(caches, size):
                     upstream.admit(caches, unit, size, there)
+        if not mask and unit not in caches._masks and not shelf.try_out(caches, unit, size, here):
+            upstream.try_out(caches, unit, size, here)
         if shelf.worn or upstream.worn:
             self._batch_limit = self._shortest_batch
 
