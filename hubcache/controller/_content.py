@@ -132,6 +132,8 @@ class Content:
 
     def _viewer_changed(self, before: Viewer | None, after: Viewer | None) -> None:
         """A viewer counts once for each unit that they want. The one they leave becomes history."""
+        if before and after and (before.site, before.wanted) == (after.site, after.wanted):
+            return
         old = {(before.site, unit.key): unit for unit in before.wanted} if before else {}
         new = {(after.site, unit.key): unit for unit in after.wanted} if after else {}
         demand, submit = self.planner.demand, self.planning.submit

@@ -1,5 +1,6 @@
 """The three kinds of frame that the controller reads or writes: ARP, IPv4 and its own probes."""
 
+import hashlib
 import hmac
 import secrets
 import socket
@@ -79,4 +80,4 @@ class Probes:
         return dpid, sent_at
 
     def _sign(self, body: bytes) -> bytes:
-        return hmac.digest(self._key, body, "sha256")[:_SIGNATURE_BYTES]
+        return hashlib.blake2b(body, key=self._key, digest_size=_SIGNATURE_BYTES).digest()

@@ -57,7 +57,7 @@ class Hub:
         self.last_solve = Outcome()
         self.strategy_error: str | None = None
         self._metrics = metrics
-        self._started_at = self._incomplete_at = self._expired_at = now
+        self._started_at = self._incomplete_at = now
         self._edges_changed = True
         self._ready_since: list[float] = []
         self._defaults: list[int | None] = []
@@ -113,9 +113,7 @@ class Hub:
         self.fabric.tick(now)
         for site in self.edges.silent(now):
             self._drop_edge(site)
-        if now - self._expired_at >= 1:
-            self._expired_at = now
-            self.content.viewers.expire(now - self.cluster.controller.viewer_timeout_s)
+        self.content.viewers.expire(now - self.cluster.controller.viewer_timeout_s)
         self.steering.fit_budgets(now)
         if self.fabric.recovering:
             self._check_recovery(now)

@@ -27,8 +27,8 @@ async def serve(
     path: Path, strategy: str | None, on_ready: Callable[[dict[str, str]], None]
 ) -> None:
     """Run until SIGTERM or SIGINT. `on_ready` is given the addresses listened on."""
-    # The planner's thread would otherwise keep the event loop waiting 5 ms at a time.
-    sys.setswitchinterval(0.0005)
+    # During a solve, each system call of the event loop waits this long for the interpreter.
+    sys.setswitchinterval(0.00005)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     service = Service(path, strategy)

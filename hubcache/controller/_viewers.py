@@ -1,5 +1,6 @@
 """Who is watching what, so that demand follows a user and ends when they stop."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,9 @@ from hubcache._messages import Unit
 
 _MAX_RENDITIONS = 8
 """For each user. A player takes video, audio and text at once, and switches among bitrates."""
+
+_Stream = tuple[str, str]
+"""A video and one of its renditions."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +35,8 @@ class Viewers:
     ) -> None:
         self._max_users = max_users
         self._on_change = on_change
-        self._by_user: dict[str, dict[tuple[str, str], Viewer]] = {}
+        self._by_user: dict[str, dict[_Stream, Viewer]] = {}
+        self._by_age: OrderedDict[tuple[str, _Stream], float] = OrderedDict()
 
     def __iter__(self) -> Iterator[Viewer]:
         return (viewer for streams in self._by_user.values() for viewer in streams.values())
@@ -42,27 +47,34 @@ class Viewers:
         return list(newest_first)[::-1]
 
     def watch(self, user: str, viewer: Viewer) -> None:
-        if user not in self._by_user and len(self._by_user) >= self._max_users:
-            for oldest in self._by_user.pop(next(iter(self._by_user))).values():
-                self._on_change(oldest, None)
+        while user not in self._by_user and len(self._by_user) >= self._max_users:
+            self._stop(*next(iter(self._by_age)))
         streams = self._by_user.setdefault(user, {})
         stream = (viewer.unit.video, viewer.unit.rendition)
         before = streams.pop(stream, None)
         streams[stream] = viewer
+        self._by_age[user, stream] = viewer.seen_at
+        self._by_age.move_to_end((user, stream))
         self._on_change(before, viewer)
         if len(streams) > _MAX_RENDITIONS:
-            self._on_change(streams.pop(next(iter(streams))), None)
+            self._stop(user, next(iter(streams)))
 
     def move(self, user: str, site: int) -> list[str]:
         """Take a user's demand to a site, and give the videos that moved."""
-        moved = [viewer for viewer in self._by_user.get(user, {}).values() if viewer.site != site]
-        for viewer in moved:
-            self.watch(user, replace(viewer, site=site))
-        return sorted({viewer.unit.video for viewer in moved})
+        streams = self._by_user.get(user, {})
+        moved = {stream: viewer for stream, viewer in streams.items() if viewer.site != site}
+        for stream, viewer in moved.items():
+            streams[stream] = replace(viewer, site=site)
+            self._on_change(viewer, streams[stream])
+        return sorted({video for video, _ in moved})
 
     def expire(self, seen_before: float) -> None:
-        for user, streams in list(self._by_user.items()):
-            for stream in [key for key, viewer in streams.items() if viewer.seen_at < seen_before]:
-                self._on_change(streams.pop(stream), None)
-            if not streams:
-                del self._by_user[user]
+        while self._by_age and next(iter(self._by_age.values())) < seen_before:
+            self._stop(*next(iter(self._by_age)))
+
+    def _stop(self, user: str, stream: _Stream) -> None:
+        del self._by_age[user, stream]
+        viewer = self._by_user[user].pop(stream)
+        if not self._by_user[user]:
+            del self._by_user[user]
+        self._on_change(viewer, None)
