@@ -27,7 +27,7 @@ def note(message: str) -> None:
 def check_output(output: Path, force: bool) -> None:
     """Refuse an --output file that cannot be written, or that would be lost."""
     if not output.parent.is_dir():
-        raise InputError(f"--output: there is no directory {output.parent}")
+        raise InputError(f"--output: {output}: there is no directory {output.parent}")
     if output.is_dir():
         raise InputError(f"--output: {output} is a directory; name a file")
     if output.is_file() and not force:

@@ -3,6 +3,7 @@
 Load can only add delay and take rate away, so the tight bounds are on the other side.
 """
 
+import itertools
 import json
 import re
 import sys
@@ -29,6 +30,7 @@ CLUSTER = {
 }
 
 # Hosts share one clock, so a one-way delay can be measured.
+PORTS = itertools.count(5201)
 SEND_TIMES = """
 import socket, sys, time
 out = socket.socket(type=socket.SOCK_DGRAM)
@@ -70,10 +72,11 @@ def delay_ms(bed, sender, receiver):
 
 
 def start_transfer(bed, sender, receiver):
-    server = bed.spawn(receiver, "iperf3", "--server", "--one-off", "--forceflush")
+    port = ["--port", next(PORTS)]  # the last transfer's server may still be draining its link
+    server = bed.spawn(receiver, "iperf3", "--server", "--one-off", "--forceflush", *port)
     bed.wait_until(lambda: "listening" in server.stdout.read_text())
     client = ["--client", bed.address_of(receiver), "--time", 1, "--length", "8K", "--json"]
-    return bed.spawn(sender, "iperf3", *client)
+    return bed.spawn(sender, "iperf3", *client, *port)
 
 
 def rate_mbps(transfer):
