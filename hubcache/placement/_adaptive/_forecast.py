@@ -94,10 +94,13 @@ class Forecast:
         """
         kind = self._class.item(row)
         step = int(_STEPS_PER_OCTAVE * math.log2(self.clock - self._stamp.item(row) + 1))
-        parts = (self._weights[kind] * _FADING_BY_STEP[step]).dot(self._counts[row].T)
-        own, shared = parts.item(_OWN, site), parts.item(_POOLED, -2) + parts.item(_LATEST, -1)
+        weights = self._faded_weights.get(key := step * _CLASSES + kind)
+        if weights is None:
+            weights = self._faded_weights[key] = (self._weights[kind] * _FADING_BY_STEP[step]).T
+        part = self._counts[row].dot(weights).item
+        own, shared = part(site, _OWN), part(-2, _POOLED) + part(-1, _LATEST)
         if not cached:
-            shared += parts.item(_OWN, -2) - own
+            shared += part(-2, _OWN) - own
         own_jump, shared_jump = self._jumps[kind]
         return own + repeats * own_jump, shared + repeats * shared_jump
 
@@ -164,6 +167,7 @@ class Forecast:
         )
         weights = (self._explained + _PRIOR_REQUESTS) / (self._exposure + _PRIOR_REQUESTS / common)
         self._weights = weights.astype(np.float32)
+        self._faded_weights: dict[int, Singles] = {}
         self._jumps = [(own, pooled + latest) for own, pooled, latest in weights.sum(2).tolist()]
         self.debut = self._jumps[0]
         """The `rate` of a unit after its first request."""
@@ -188,6 +192,7 @@ class Forecast:
 
 
 def _by_class(classes: Indices, values: Singles) -> Floats:
-    members = classes == np.arange(_CLASSES)[:, None]
-    sums: Floats = members.astype(float) @ values.reshape(len(values), _PRIOR.size)
-    return sums.reshape(_CLASSES, *_PRIOR.shape)
+    # A matrix product would wake BLAS's threads, which then spin on the other cores.
+    cells = classes[:, None] * _PRIOR.size + np.arange(_PRIOR.size)
+    sums = np.bincount(cells.ravel(), values.ravel(), _CLASSES * _PRIOR.size)
+    return sums.astype(float).reshape(_CLASSES, *_PRIOR.shape)

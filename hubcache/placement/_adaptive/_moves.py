@@ -79,7 +79,7 @@ class Mover:
         chosen = _shortlist(stock, profit_ms, _MAX_UNITS // self._patience)
         fills = self._search(caches, stock, chosen, transfer_ms, delays) if chosen.any() else []
         saved_ms = sum(profit_ms[replica] for replica in fills)
-        worthwhile = saved_ms > _WORTHWHILE * np.vdot(staying_ms, stock.demand)
+        worthwhile = saved_ms > _WORTHWHILE * (staying_ms * stock.demand).sum()
         self._patience = 1 if worthwhile else min(2 * self._patience, _MOST_PATIENCE)
 
     def _stock(self, caches: Caches, shelves: Sequence[Shelf]) -> _Stock:
@@ -118,7 +118,7 @@ class Mover:
         network, columns = self._appraiser.network, np.flatnonzero(chosen)
         units = [stock.units[column] for column in columns.tolist()]
         size, start = stock.size[chosen], stock.staying[:, chosen]
-        room = np.maximum(network.capacity - caches._used, 0) + start @ size
+        room = np.maximum(network.capacity - caches._used, 0) + (start * size).sum(axis=1)
         problem = Problem(
             replace(network, capacity=room), units, size, stock.demand[:, chosen], live=True
         )
