@@ -49,7 +49,7 @@ def explain(hub: Hub, who: str, url: str) -> Json:
         "service_address": unit and address,
         **_journey(hub, site, edge, start, held),
         "rule": rule and describe(rule),
-        "candidates": [{"site": n, "delay_ms": finite(distance_ms(n, site))} for n in names],
+        "candidates": [{"site": n, "delay_ms": _rounded(distance_ms(n, site))} for n in names],
         "reason": reason,
     }
 
@@ -77,8 +77,13 @@ def _journey(hub: Hub, site: str, edge: str | None, start: str, held: bool) -> J
     return {
         "replica": start if held else None,
         "path": paths.path(start, by) + paths.path(by, site)[1:],
-        "delay_ms": finite(round(delay_ms, 2)),
+        "delay_ms": _rounded(delay_ms),
     }
+
+
+def _rounded(delay_ms: float) -> float | None:
+    """Hides the tiny cost that routing adds to each hop."""
+    return finite(round(delay_ms, 2))
 
 
 def _rule(hub: Hub, edge: str, address: str) -> Entry | None:
