@@ -1,5 +1,7 @@
 """Failures that reach the user as one message, with no traceback."""
 
+import os
+
 
 class HubcacheError(Exception):
     """A failure whose message is written for the user. Commands exit with status 1."""
@@ -11,3 +13,9 @@ class InputError(HubcacheError):
 
 class InfeasibleError(InputError):
     """No placement meets the constraints."""
+
+
+def cannot_listen(address: object, error: OSError) -> str:
+    """The message for a failed bind, without the copy of the address that libraries add to it."""
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    return f"cannot listen on {address}: {cause or error}"

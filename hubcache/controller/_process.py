@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -13,12 +12,12 @@ from pathlib import Path
 from aiohttp import web
 from prometheus_client import disable_created_metrics
 
-from hubcache._errors import HubcacheError
+from hubcache._errors import HubcacheError, cannot_listen
 from hubcache.controller._access import is_loopback, openflow_tls, required_token
 from hubcache.controller._api import build_api
 from hubcache.controller._app import Datapath, load_apps
 from hubcache.controller._service import Service
-from hubcache.topologies._settings import split_endpoint
+from hubcache.topologies._settings import join_endpoint, split_endpoint
 
 _log = logging.getLogger(__name__)
 
@@ -50,8 +49,8 @@ async def serve(
         with _listening("api", settings.api):
             await web.TCPSite(runner, *split_endpoint(settings.api)).start()
         addresses = {
-            "openflow": _endpoint(*switches.sockets[0].getsockname()[:2]),
-            "api": _endpoint(*runner.addresses[0][:2]),
+            "openflow": join_endpoint(*switches.sockets[0].getsockname()[:2]),
+            "api": join_endpoint(*runner.addresses[0][:2]),
         }
         if settings.socket:
             with _listening("socket", settings.socket):
@@ -67,14 +66,9 @@ async def serve(
         await runner.cleanup()
 
 
-def _endpoint(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
 @contextmanager
 def _listening(field: str, address: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-        raise HubcacheError(f"controller.{field}: cannot listen on {address}: {cause}") from None
+        raise HubcacheError(f"controller.{field}: {cannot_listen(address, error)}") from None

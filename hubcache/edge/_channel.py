@@ -26,7 +26,7 @@ from hubcache._messages import (
     Report,
 )
 from hubcache._text import read_text
-from hubcache.topologies._settings import ControllerSettings, split_endpoint
+from hubcache.topologies._settings import ControllerSettings, join_endpoint, split_endpoint
 
 _RECONNECT_S = (0.25, 0.5)
 _CONNECT_TIMEOUT_S = 3.0
@@ -88,7 +88,7 @@ class Channel:
         settings = self.settings
         host, port = split_endpoint(settings.api)
         host = _WILDCARDS.get(host, host)
-        url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        url = f"http://{join_endpoint(host, port)}"
         connector = aiohttp.UnixConnector(str(settings.socket)) if settings.socket else None
         async with aiohttp.ClientSession(connector=connector) as session:
             async with asyncio.timeout(_CONNECT_TIMEOUT_S):

@@ -17,8 +17,9 @@ from typing import Any
 
 import httptools
 
-from hubcache._errors import HubcacheError
+from hubcache._errors import HubcacheError, cannot_listen
 from hubcache.edge._http import Refusal, Request
+from hubcache.topologies._settings import join_endpoint
 
 MAX_TARGET_BYTES = 8_000
 MAX_HEAD_BYTES = 32 * 1024
@@ -47,11 +48,9 @@ class Server:
         try:
             self._socket = socket.create_server((host, port), family=family, backlog=1024)
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise HubcacheError(f"cannot listen on {host}:{port}: {cause}") from None
+            raise HubcacheError(cannot_listen(f"{host}:{port}", error)) from None
         self._socket.setblocking(False)
-        bound, port = self._socket.getsockname()[:2]
-        self.endpoint = f"[{bound}]:{port}" if ":" in bound else f"{bound}:{port}"
+        self.endpoint = join_endpoint(*self._socket.getsockname()[:2])
         self._sweep()
 
     def close(self) -> None:
