@@ -52,7 +52,7 @@ class Hub:
             self.strategy, planner.demand, list(self.fabric.switches.values()), self.content.holders
         )
         self.awaiting_edges = True
-        """Until the edges have said what they hold, nothing is planned and none is thought dead."""
+        """Until all edges have reported, nothing is planned or steered, and none counts as dead."""
         self.solves = 0
         self.last_solve = Outcome()
         self.strategy_error: str | None = None
@@ -133,8 +133,9 @@ class Hub:
                 self._follow_user(now, user)
         replicas = self.content.replicas
         draining = replicas.advance(now)
-        changed, replicas.changed = replicas.changed, set()
-        self.steering.update(now, changed)
+        if not self.awaiting_edges:
+            changed, replicas.changed = replicas.changed, set()
+            self.steering.update(now, changed)
         sent = self.fabric.flush()
         if draining:
             self.fabric.when_confirmed(partial(replicas.drained, draining))

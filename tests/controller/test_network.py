@@ -230,6 +230,21 @@ def test_a_restarted_controller_changes_no_rule_and_fills_nothing(lab):
     assert all(edge.orders == [msg.Welcome(True)] for edge in lab.edges.values())
 
 
+def test_edges_that_rejoin_one_by_one_cause_no_passing_rules():
+    lab = Lab(diamond(controller={"strategy": "crcbp", "options": {"replicas": 2}}))
+    lab.want("r4", A)
+    assert lab.holders(A) == ["r3", "r4"]
+    lab.take_changes()
+    lab.start_hub()
+    for switch in lab.switches.values():
+        lab.hub.fabric.connected(lab.now, switch)
+    for edge in lab.edges.values():
+        edge.connect()
+        lab.run(0.2)
+    lab.run(3)
+    assert lab.take_changes() == []
+
+
 def test_a_restarted_controller_removes_only_what_is_stale(lab):
     lab.want("r3", A)
     correct = dict(lab.switches["r4"].entries)
