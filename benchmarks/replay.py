@@ -15,7 +15,8 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 
 from hubcache.cli._output import note, print_table
-from hubcache.evaluation._replay import Figures, Request, replay
+from hubcache.evaluation._replay import Figures, replay
+from hubcache.evaluation._trace_rows import Request
 from hubcache.evaluation._workload import Workload
 from hubcache.placement import Network, create_strategy
 from hubcache.topologies import Cluster

@@ -14,7 +14,7 @@ import numpy as np
 
 from hubcache.cli._output import print_table
 from hubcache.cli._replay import sweep_with_progress
-from hubcache.evaluation._replay import Request
+from hubcache.evaluation._trace_rows import Request
 from hubcache.evaluation._sweep import BOUND, cores
 from hubcache.evaluation._sweep_plan import Comparison
 from hubcache.evaluation._traces import Trace

@@ -10,7 +10,7 @@ from hubcache.cli._output import RESULT_VERSION, note, print_table
 
 if TYPE_CHECKING:
     from hubcache.emulation._scenario import Scenario
-    from hubcache.evaluation._replay import Request
+    from hubcache.evaluation._trace_rows import Request
     from hubcache.evaluation._sweep import Outcome, Run
     from hubcache.evaluation._sweep_plan import Comparison
     from hubcache.evaluation._traces import TraceFormat

@@ -4,7 +4,8 @@ import heapq
 from array import array
 from collections.abc import Iterable
 
-from hubcache.evaluation._replay import Figures, Request
+from hubcache.evaluation._replay import Figures
+from hubcache.evaluation._trace_rows import Request
 
 _NEVER = -1
 

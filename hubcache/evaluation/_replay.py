@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from hubcache._errors import HubcacheError
 from hubcache.evaluation._edges import Edges
 from hubcache.evaluation._routes import Route, Routes
+from hubcache.evaluation._trace_rows import Request
 from hubcache.placement._planner import Planner
 from hubcache.placement._strategy import Strategy
-
-Request = tuple[float, int, str, float]
-"""The time in seconds, the site's number, the video and its size."""
 
 _PLAN_GROWTH = 0.05
 _MAX_PLAN_GAP = 5000

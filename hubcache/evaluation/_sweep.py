@@ -15,7 +15,8 @@ from typing import Any
 
 from hubcache._errors import HubcacheError
 from hubcache.evaluation._belady import belady
-from hubcache.evaluation._replay import Figures, Request, replay
+from hubcache.evaluation._replay import Figures, replay
+from hubcache.evaluation._trace_rows import Request
 from hubcache.evaluation._traces import Trace
 from hubcache.placement import Network, create_strategy
 from hubcache.topologies import Cluster

@@ -9,7 +9,7 @@ from typing import Any
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._units import parse_size
-from hubcache.evaluation._replay import Request
+from hubcache.evaluation._trace_rows import Request
 from hubcache.evaluation._sweep import BOUND, Run
 from hubcache.evaluation._traces import Trace
 from hubcache.evaluation._workload import Workload

@@ -5,6 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+Request = tuple[float, int, str, float]
+"""The time in seconds, the site's number, the video and its size."""
+
 _EXAMPLES = 3
 
 FINDINGS = {
