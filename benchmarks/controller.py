@@ -30,8 +30,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from hubcache import _messages as msg
 from hubcache.cli._output import note, print_table
-from hubcache.emulation._ovs import OpenVSwitch
-from hubcache.emulation._programs import batch, run
+from hubcache.emulation.agent.ovs import OpenVSwitch
+from hubcache.emulation.agent.programs import batch, run
 from hubcache.topologies import Cluster, save_cluster
 from hubcache.topologies._wiring import wire
 

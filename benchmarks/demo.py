@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hubcache.cli._output import print_table
-from hubcache.emulation._media import encode
-from hubcache.emulation._scenario import load_scenario
+from hubcache.emulation.scenario.media import encode
+from hubcache.emulation.scenario.scenario import load_scenario
 
 DEMO_LIMIT_S = 180
 CRCBP_FETCH_RATIO = 0.6

@@ -26,8 +26,8 @@ from aiohttp import web
 
 from hubcache._messages import CHANNEL_PATH
 from hubcache.cli._output import note, print_table
-from hubcache.edge._disk import Directory, Record, write_all
-from hubcache.edge._metadata import Receipt, describe
+from hubcache.edge.http.metadata import Receipt, describe
+from hubcache.edge.storage.disk import Directory, Record, write_all
 
 SECONDS = 2
 CONNECTIONS = 32

@@ -19,9 +19,9 @@ import numpy as np
 
 from hubcache.cli._output import note, print_table
 from hubcache.placement import Network, Problem, Solution, create_strategy
-from hubcache.placement._assignment import Assignment
 from hubcache.placement._delays import Delays
-from hubcache.placement._programs import nearest_program
+from hubcache.placement._solvers.assignment import Assignment
+from hubcache.placement._solvers.programs import nearest_program
 from hubcache.topologies import Cluster
 from hubcache.topologies._random_mesh import random_mesh
 

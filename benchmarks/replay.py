@@ -15,9 +15,9 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 
 from hubcache.cli._output import note, print_table
-from hubcache.evaluation._replay import Figures, replay
-from hubcache.evaluation._trace_rows import Request
-from hubcache.evaluation._workload import Workload
+from hubcache.evaluation.replay.engine import Figures, replay
+from hubcache.evaluation.traces.rows import Request
+from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement import Network, create_strategy
 from hubcache.topologies import Cluster
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from hubcache.cli._output import print_table
 from hubcache.cli._replay import sweep_with_progress
-from hubcache.evaluation._trace_rows import Request
-from hubcache.evaluation._sweep import BOUND, cores
-from hubcache.evaluation._sweep_plan import Comparison
-from hubcache.evaluation._traces import Trace
-from hubcache.evaluation._workload import Workload, user_sites
+from hubcache.evaluation.replay.sweep import BOUND, cores
+from hubcache.evaluation.replay.sweep_plan import Comparison
+from hubcache.evaluation.traces.reader import Trace
+from hubcache.evaluation.traces.rows import Request
+from hubcache.evaluation.traces.workload import Workload, user_sites
 from hubcache.topologies import Cluster
 
 CACHES = ("0.2%", "1%")

@@ -14,7 +14,7 @@ from hubcache.cli._emulation_tables import print_results
 from hubcache.cli._output import RESULT_VERSION, note, print_json
 
 if TYPE_CHECKING:
-    from hubcache.emulation._scenario import Scenario
+    from hubcache.emulation.scenario.scenario import Scenario
 
 StrategiesFlag = Annotated[
     list[str] | None,
@@ -55,10 +55,10 @@ def emulate(
     port: int | None,
     as_json: bool,
 ) -> None:
-    from hubcache.emulation._media import encode
-    from hubcache.emulation._requirements import require
-    from hubcache.emulation._run import check_runnable
-    from hubcache.emulation._scenario import load_scenario
+    from hubcache.emulation.run import check_runnable
+    from hubcache.emulation.scenario.media import encode
+    from hubcache.emulation.scenario.scenario import load_scenario
+    from hubcache.emulation.testbed.requirements import require
 
     scenario = load_scenario(name)
     chosen = list(dict.fromkeys(strategies or scenario.strategy_names))
@@ -91,7 +91,7 @@ def emulate(
 def _compare(
     name: str, scenario: "Scenario", strategies: list[str], output: Path | None, port: int | None
 ) -> dict[str, Any]:
-    from hubcache.emulation._run import measure, running
+    from hubcache.emulation.run import measure, running
 
     result: dict[str, Any] = {"scenario": name, "runs": {}}
     if scenario.description:
@@ -114,7 +114,7 @@ def _compare(
 
 
 def _save(result: dict[str, Any], output: Path) -> None:
-    from hubcache.evaluation._report import write_emulation_report
+    from hubcache.evaluation.report.page import write_emulation_report
 
     text = json.dumps({"version": RESULT_VERSION, **result}, indent=1)
     (output / "results.json").write_text(text + "\n")
@@ -152,9 +152,9 @@ def _keep_running(
     port: int | None,
     as_json: bool,
 ) -> None:
-    from hubcache.emulation import _interactive as interactive
-    from hubcache.emulation._audience import Audience
-    from hubcache.emulation._run import running
+    from hubcache.emulation import interactive
+    from hubcache.emulation.audience import Audience
+    from hubcache.emulation.run import running
 
     port = port or interactive.usual_or_free_port(interactive.API_PORT)
     scenario = interactive.with_long_laps(scenario)

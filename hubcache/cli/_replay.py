@@ -9,11 +9,11 @@ from hubcache._errors import InputError
 from hubcache.cli._output import RESULT_VERSION, note, print_table
 
 if TYPE_CHECKING:
-    from hubcache.emulation._scenario import Scenario
-    from hubcache.evaluation._trace_rows import Request
-    from hubcache.evaluation._sweep import Outcome, Run
-    from hubcache.evaluation._sweep_plan import Comparison
-    from hubcache.evaluation._traces import TraceFormat
+    from hubcache.emulation.scenario.scenario import Scenario
+    from hubcache.evaluation.replay.sweep import Outcome, Run
+    from hubcache.evaluation.replay.sweep_plan import Comparison
+    from hubcache.evaluation.traces.reader import TraceFormat
+    from hubcache.evaluation.traces.rows import Request
 
 _HITS = ("local_hits", "peer_hits", "hub_hits", "origin_fetches")
 
@@ -26,9 +26,9 @@ def subject(
     scenario: str | None,
 ) -> "tuple[Comparison, dict[str, str], list[str]]":
     """The usual comparison for these arguments, what it is made of, and any notes on it."""
-    from hubcache.evaluation._sweep_plan import Comparison
-    from hubcache.evaluation._traces import Trace, TraceFormat
-    from hubcache.evaluation._workload import Workload, user_sites
+    from hubcache.evaluation.replay.sweep_plan import Comparison
+    from hubcache.evaluation.traces.reader import Trace, TraceFormat
+    from hubcache.evaluation.traces.workload import Workload, user_sites
     from hubcache.topologies import load_cluster
 
     sources = [source for source in (trace, generate, scenario) if source is not None]
@@ -52,8 +52,8 @@ def subject(
 
 
 def _of_scenario(name: str) -> "tuple[Comparison, dict[str, str], list[str]]":
-    from hubcache.emulation._scenario import load_scenario
-    from hubcache.evaluation._sweep_plan import Comparison
+    from hubcache.emulation.scenario.scenario import load_scenario
+    from hubcache.evaluation.replay.sweep_plan import Comparison
 
     scenario = load_scenario(name)
     if not scenario.players:
@@ -73,8 +73,8 @@ def _of_scenario(name: str) -> "tuple[Comparison, dict[str, str], list[str]]":
 
 def scenario_requests(scenario: "Scenario") -> "list[Request]":
     """One request each time that a viewer enters a unit, as the edge reports it to the hub."""
-    from hubcache.emulation._media import encode
-    from hubcache.emulation._schedule import segment_requests
+    from hubcache.emulation.scenario.media import encode
+    from hubcache.emulation.scenario.schedule import segment_requests
 
     videos = encode(scenario.catalogue, note)
     number = {site.name: index for index, site in enumerate(scenario.cluster.sites)}
@@ -102,7 +102,7 @@ def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[Outcome]":
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    from hubcache.evaluation._sweep import sweep
+    from hubcache.evaluation.replay.sweep import sweep
 
     console = Console(stderr=True)
     columns = (BarColumn(), MofNCompleteColumn(), "runs, {task.description}", TimeElapsedColumn())
@@ -118,8 +118,8 @@ def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[Outcome]":
 
 
 def write_results(directory: Path, result: Mapping[str, Any], about: Mapping[str, str]) -> None:
-    from hubcache.evaluation._report import write_report
-    from hubcache.evaluation._sweep_results import write_rows
+    from hubcache.evaluation.replay.sweep_results import write_rows
+    from hubcache.evaluation.report.page import write_report
 
     text = json.dumps({"version": RESULT_VERSION, **result}, indent=2)
     (directory / "results.json").write_text(text + "\n", encoding="utf-8")

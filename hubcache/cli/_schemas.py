@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema
 
-from hubcache.emulation._scenario import Scenario
+from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.topologies import Cluster
 
 MODELS: dict[str, type[BaseModel]] = {"cluster": Cluster, "scenario": Scenario}

@@ -13,7 +13,7 @@ from hubcache.cli._table_options import (
 )
 
 if TYPE_CHECKING:
-    from hubcache.evaluation._traces import TraceFormat
+    from hubcache.evaluation.traces.reader import TraceFormat
 
 __all__ = [
     "ColumnFlag",
@@ -78,7 +78,7 @@ def trace_format(
     reorder: ReorderFlag = None,
     skip_unknown_sites: SkipUnknownSitesFlag = False,
 ) -> "TraceFormat":
-    from hubcache.evaluation._traces import REORDER_ROWS, TraceFormat
+    from hubcache.evaluation.traces.reader import REORDER_ROWS, TraceFormat
 
     return TraceFormat(
         format=format,

@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 
 from hubcache import _messages as edge
-from hubcache.controller._compiler import Gateways
-from hubcache.controller._content import Content
-from hubcache.controller._edges import EdgeChannel, Edges
-from hubcache.controller._fabric import Fabric
-from hubcache.controller._links import DELAY_SAMPLES
-from hubcache.controller._planning import Outcome
-from hubcache.controller._steering import Steering
-from hubcache.controller._users import User
+from hubcache.controller.content.edges import EdgeChannel, Edges
+from hubcache.controller.content.manager import Content
+from hubcache.controller.content.planning import Outcome
+from hubcache.controller.network.compiler import Gateways
+from hubcache.controller.network.fabric import Fabric
+from hubcache.controller.network.links import DELAY_SAMPLES
+from hubcache.controller.network.users import User
+from hubcache.controller.steering import Steering
 from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
 from hubcache.placement._registry import create_strategy

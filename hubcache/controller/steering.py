@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from hubcache._messages import service_address
-from hubcache.controller._compiler import unit_rule
-from hubcache.controller._rules import Rule
-from hubcache.controller._switch import Switch
+from hubcache.controller.network.compiler import unit_rule
+from hubcache.controller.network.switch import Switch
+from hubcache.controller.openflow.rules import Rule
 from hubcache.placement._demand import Demand
 from hubcache.placement._strategy import Strategy
 

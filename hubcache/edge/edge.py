@@ -22,22 +22,22 @@ from hubcache._messages import (
     Scrape,
     Welcome,
 )
-from hubcache.edge._cache import Cache, Role
-from hubcache.edge._catalogue import Catalogue
-from hubcache.edge._channel import Channel
-from hubcache.edge._demand import DemandReporter
-from hubcache.edge._disk import Directory
-from hubcache.edge._fills import Fills
-from hubcache.edge._flight import Parts
-from hubcache.edge._grace import Grace
-from hubcache.edge._holdings import Holdings
-from hubcache.edge._http import Refusal, Request, escape_url
-from hubcache.edge._learning import Learner
-from hubcache.edge._origins import Origins
-from hubcache.edge._proxy import Proxy
-from hubcache.edge._server import Connection, Handler, Rest, Server
-from hubcache.edge._store import Store
-from hubcache.edge._upstream import Upstream, trusted
+from hubcache.edge.control.channel import Channel
+from hubcache.edge.control.demand import DemandReporter
+from hubcache.edge.control.fills import Fills
+from hubcache.edge.fetch.cache import Cache, Role
+from hubcache.edge.fetch.manifest_loader import Learner
+from hubcache.edge.fetch.shared_fetch import Parts
+from hubcache.edge.fetch.upstream import Upstream, trusted
+from hubcache.edge.http.origins import Origins
+from hubcache.edge.http.protocol import Refusal, Request, escape_url
+from hubcache.edge.http.server import Connection, Handler, Rest, Server
+from hubcache.edge.proxy import Proxy
+from hubcache.edge.storage.disk import Directory
+from hubcache.edge.storage.recent_bodies import Grace
+from hubcache.edge.storage.store import Store
+from hubcache.edge.video.catalogue import Catalogue
+from hubcache.edge.video.inventory import Holdings
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 from hubcache.topologies import Cluster
 from hubcache.topologies._settings import split_endpoint

@@ -6,16 +6,11 @@ from dataclasses import replace
 from time import monotonic, time
 from urllib.parse import quote, unquote
 
-from hubcache.edge._cache import Answer, Arriving, Cache, Declined, Held, Role
-from hubcache.edge._demand import DemandReporter
-from hubcache.edge._flight import Parts
-from hubcache.edge._http import Refusal, Request, parse_range, tokens
-from hubcache.edge._learning import Learner
-from hubcache.edge._manifests import named_like_manifest
-from hubcache.edge._origins import Origins
-from hubcache.edge._replies import CLOSE, Replier, object_head, send_piece, source_notes
-from hubcache.edge._server import Connection, Rest
-from hubcache.edge._upstream import (
+from hubcache.edge.control.demand import DemandReporter
+from hubcache.edge.fetch.cache import Answer, Arriving, Cache, Declined, Held, Role
+from hubcache.edge.fetch.manifest_loader import Learner
+from hubcache.edge.fetch.shared_fetch import Parts
+from hubcache.edge.fetch.upstream import (
     CONDITIONS,
     FILL_HEADER,
     FROM_HEADER,
@@ -23,6 +18,11 @@ from hubcache.edge._upstream import (
     VIDEO_HEADER,
     Ask,
 )
+from hubcache.edge.http.origins import Origins
+from hubcache.edge.http.protocol import Refusal, Request, parse_range, tokens
+from hubcache.edge.http.server import Connection, Rest
+from hubcache.edge.replies import CLOSE, Replier, object_head, send_piece, source_notes
+from hubcache.edge.video.manifests import named_like_manifest
 
 _INTERIM_EVERY_S = 1.0
 _ABSOLUTE_TARGET = re.compile(r"https?://([^/?]*)/?(.*)", re.IGNORECASE)

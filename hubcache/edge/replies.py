@@ -6,9 +6,11 @@ from time import monotonic
 from urllib.parse import quote
 
 from hubcache._messages import Source
-from hubcache.edge._cache import Answer, Arriving, Cache, Declined, Held, Role, selected_span
-from hubcache.edge._flight import Outcome
-from hubcache.edge._http import (
+from hubcache.edge.fetch.cache import Answer, Arriving, Cache, Declined, Held, Role, selected_span
+from hubcache.edge.fetch.shared_fetch import Outcome
+from hubcache.edge.fetch.upstream import CONDITIONS, UNIT_HEADER, Ask
+from hubcache.edge.http.metadata import Metadata
+from hubcache.edge.http.protocol import (
     ByteRange,
     Refusal,
     Request,
@@ -17,10 +19,8 @@ from hubcache.edge._http import (
     encode_fields,
     status_line,
 )
-from hubcache.edge._metadata import Metadata
-from hubcache.edge._server import Connection, Rest
-from hubcache.edge._store import Piece, Store
-from hubcache.edge._upstream import CONDITIONS, UNIT_HEADER, Ask
+from hubcache.edge.http.server import Connection, Rest
+from hubcache.edge.storage.store import Piece, Store
 
 CLOSE = b"Connection: close\r\n"
 

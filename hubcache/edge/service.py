@@ -16,8 +16,8 @@ import uvloop
 
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
-from hubcache.edge._edge import Edge
-from hubcache.edge._upstream import trusted
+from hubcache.edge.edge import Edge
+from hubcache.edge.fetch.upstream import trusted
 from hubcache.topologies import Cluster, load_cluster
 from hubcache.topologies._wiring import wire
 

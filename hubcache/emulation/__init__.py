@@ -1,3 +1,9 @@
-"""The Mininet testbed: network, origin, players and scenarios."""
+"""The Mininet testbed.
+
+A `scenario` says what to build and who watches. `testbed` starts it inside private namespaces,
+where the `agent` makes the network and runs the controller, the edges and the programs of `hosts`.
+`run` plays the `audience` and the `events` on it, watches the `cpu`, and gives the figures of
+`results`. `interactive` and `link_control` let a person in, and `doctor` checks the machine.
+"""
 
 __all__: list[str] = []

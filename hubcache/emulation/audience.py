@@ -6,11 +6,11 @@ import time
 from pathlib import Path
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation._media import MANIFEST
-from hubcache.emulation._player import Fetch
-from hubcache.emulation._sandbox import Process, python_module
-from hubcache.emulation._schedule import Viewer, viewers
-from hubcache.emulation._testbed import Testbed
+from hubcache.emulation.hosts.player import Fetch
+from hubcache.emulation.scenario.media import MANIFEST
+from hubcache.emulation.scenario.schedule import Viewer, viewers
+from hubcache.emulation.testbed.sandbox import Process, python_module
+from hubcache.emulation.testbed.testbed import Testbed
 
 # Time for the interpreters to start, so that the first requests go out on schedule.
 _LEAD_S = 0.3
@@ -61,5 +61,5 @@ class Audience:
         }
         path = bed.directory / f"{viewer.name}.json"
         path.write_text(json.dumps(job))
-        argv = python_module("hubcache.emulation._player", path)
+        argv = python_module("hubcache.emulation.hosts.player", path)
         return bed.sandbox.spawn(viewer.name, argv, Path(os.devnull) if endless else None)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Literal
 
-from hubcache.emulation._requirements import packages, system_path
+from hubcache.emulation.testbed.requirements import packages, system_path
 
 _PROBE_TIMEOUT_S = 20
 _VETH = "ip link add one type veth peer name two"

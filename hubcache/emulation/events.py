@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from hubcache.emulation._scenario import Event
-from hubcache.emulation._testbed import Testbed
+from hubcache.emulation.scenario.scenario import Event
+from hubcache.emulation.testbed.testbed import Testbed
 
 _PATIENCE_S = 30
 _POLL_S = 0.05

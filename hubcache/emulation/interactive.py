@@ -11,12 +11,12 @@ from typing import NoReturn
 import yaml
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation._audience import Audience
-from hubcache.emulation._events import Script
-from hubcache.emulation._layout import MACHINE
-from hubcache.emulation._relay import listen_on_loopback
-from hubcache.emulation._scenario import Scenario
-from hubcache.emulation._testbed import Testbed
+from hubcache.emulation.agent.spec import MACHINE
+from hubcache.emulation.audience import Audience
+from hubcache.emulation.events import Script
+from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.testbed.relay import listen_on_loopback
+from hubcache.emulation.testbed.testbed import Testbed
 from hubcache.telemetry._monitoring import prometheus_config
 
 API_PORT = 8470

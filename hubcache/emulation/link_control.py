@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from hubcache._errors import HubcacheError, InputError
 
 if TYPE_CHECKING:
-    from hubcache.emulation._testbed import Testbed
+    from hubcache.emulation.testbed.testbed import Testbed
 
 _NAME = "hubcache-testbed-"
 _TIMEOUT_S = 30

@@ -9,8 +9,8 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from hubcache.emulation._events import Outcome
-from hubcache.emulation._player import Fetch
+from hubcache.emulation.events import Outcome
+from hubcache.emulation.hosts.player import Fetch
 
 
 def _percentile(ordered: Sequence[float], share: float) -> float | None:

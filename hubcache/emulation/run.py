@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from hubcache._errors import InputError
-from hubcache.emulation._audience import Audience
-from hubcache.emulation._blueprint import Blueprint
-from hubcache.emulation._cpu import CpuMeter
-from hubcache.emulation._events import Script
-from hubcache.emulation._link_control import LinkControl
-from hubcache.emulation._results import event_figures, playback_figures, write_fetches
-from hubcache.emulation._sandbox import TimedOutError
-from hubcache.emulation._scenario import Scenario
-from hubcache.emulation._testbed import CONTROLLER, ControllerDownError, Testbed
+from hubcache.emulation.audience import Audience
+from hubcache.emulation.cpu import CpuMeter
+from hubcache.emulation.events import Script
+from hubcache.emulation.link_control import LinkControl
+from hubcache.emulation.results import event_figures, playback_figures, write_fetches
+from hubcache.emulation.scenario.blueprint import Blueprint
+from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.testbed.sandbox import TimedOutError
+from hubcache.emulation.testbed.testbed import CONTROLLER, ControllerDownError, Testbed
 from hubcache.placement._model import Network
 from hubcache.placement._registry import create_strategy
 

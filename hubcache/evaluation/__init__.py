@@ -1,3 +1,7 @@
-"""Trace replay, the papers' experiments, reports and plots."""
+"""Measuring strategies without a testbed.
+
+`traces` reads or generates requests, `replay` runs strategies over them, and `report` draws the
+results of a replay or an emulation. `papers` redraws the figures of the four papers.
+"""
 
 __all__: list[str] = []

@@ -1,4 +1,10 @@
-"""Demand in, placement out."""
+"""Demand in, placement out, with no I/O.
+
+A `Strategy` sees the cluster as a `Network`. It either answers a `Problem` with a `Solution`, or
+changes `Caches` request by request. `_planner` runs one over time, for the controller and for replay
+alike, and `_registry` finds one by name. The built-in ones are in `_strategies`. They draw on the
+optimisers of `_solvers`, the papers' closed forms in `_analytic`, and the parts of `_adaptive`.
+"""
 
 from hubcache.placement._caches import Caches
 from hubcache.placement._model import Network, Problem, Solution

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hubcache._errors import InfeasibleError
+from hubcache.placement._capacity import knapsack, room
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._room import knapsack, room
 
 Indices = NDArray[np.intp]
 

@@ -6,17 +6,18 @@ import sys
 
 import pytest
 
-from hubcache.emulation import _doctor, _requirements
+from hubcache.emulation import doctor
+from hubcache.emulation.testbed import requirements
 
 
 @pytest.fixture
 def programs(tmp_path, monkeypatch):
     """A directory in which every program exists and succeeds, as the whole PATH of root."""
-    for package in _requirements.packages():
+    for package in requirements.packages():
         for name in package.programs:
             (tmp_path / name).write_text("#!/bin/sh\n")
             (tmp_path / name).chmod(0o755)
-    for module in (_doctor, _requirements):
+    for module in (doctor, requirements):
         monkeypatch.setattr(module, "system_path", lambda: str(tmp_path))
     monkeypatch.setattr(os, "geteuid", lambda: 0)
     monkeypatch.setattr(sys, "platform", "linux")
@@ -28,7 +29,7 @@ def fail_on(program, pattern):
 
 
 def findings():
-    return {check.name: check for check in _doctor.examine() if check.state != "ok"}
+    return {check.name: check for check in doctor.examine() if check.state != "ok"}
 
 
 def test_a_complete_machine_has_no_findings(programs):
@@ -69,7 +70,7 @@ def test_other_users_and_systems_are_told_the_way(programs, monkeypatch):
 
 
 def test_a_missing_library_is_named(programs, monkeypatch):
-    monkeypatch.setattr(_doctor, "_is_installed", lambda name: name != "os-ken")
+    monkeypatch.setattr(doctor, "_is_installed", lambda name: name != "os-ken")
     assert findings()["Python libraries"].fix.endswith("pip install os-ken")
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from hubcache.emulation._run import check_runnable
-from hubcache.emulation._scenario import load_scenario
+from hubcache.emulation.run import check_runnable
+from hubcache.emulation.scenario.scenario import load_scenario
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,10 @@ import pytest
 
 from hubcache.cli._commands import plan_hierarchy, plan_redundancy, topology_generate
 from hubcache.cli._main import main
-from hubcache.emulation._scenario import load_scenario
+from hubcache.emulation.scenario.scenario import load_scenario
 from hubcache.placement import Network, create_strategy
-from hubcache.placement._hetnet import HetNet
-from hubcache.placement._redundancy import EqualSites
+from hubcache.placement._analytic.hetnet import HetNet
+from hubcache.placement._analytic.redundancy import EqualSites
 from hubcache.topologies import load_cluster
 from hubcache.topologies._generate import Recipe
 

@@ -41,9 +41,10 @@ def test_the_published_schema_is_the_current_one(cli, name):
 
 def test_every_shipped_file_is_accepted():
     found = {p: faults("cluster" if "hub" in data else "scenario", data) for p, data in shipped()}
-    assert {"hubcache/emulation/scenarios/demo.yaml", "hubcache/cli/starter/cluster.yaml"} <= {
-        *found
-    }
+    assert {
+        "hubcache/emulation/scenario/scenarios/demo.yaml",
+        "hubcache/cli/starter/cluster.yaml",
+    } <= {*found}
     assert {path: messages for path, messages in found.items() if messages} == {}
 
 

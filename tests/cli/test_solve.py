@@ -2,7 +2,7 @@ import pytest
 
 from hubcache import InputError
 from hubcache.cli._options import parse_options
-from hubcache.evaluation._crcbp_runs import toy_problem
+from hubcache.evaluation.papers.crcbp_runs import toy_problem
 from hubcache.topologies import save_cluster
 
 

@@ -112,7 +112,10 @@ def test_libraries_stay_in_their_packages(imports):
         return {source for source, name in imports if name.partition(".")[0] == library}
 
     assert {source.parts[0] for source in users("mininet")} == {"emulation"}
-    assert users("os_ken") == {Path("controller/_app.py"), Path("controller/_codec.py")}
+    assert users("os_ken") == {
+        Path("controller/openflow/app.py"),
+        Path("controller/openflow/codec.py"),
+    }
     for library in ("numpy", "networkx"):
         assert {source.parts[0] for source in users(library)}.isdisjoint({"edge", "telemetry"})
 

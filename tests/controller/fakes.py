@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
 from hubcache import _messages as msg
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._hub import Hub
-from hubcache.controller._reconciler import is_unit_rule
-from hubcache.controller._rules import (
+from hubcache.controller.core import Hub
+from hubcache.controller.network.reconciler import is_unit_rule
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.rules import (
     CONTROLLER_PORT,
     ETH_IP,
     IN_PORT,
@@ -20,7 +20,7 @@ from hubcache.controller._rules import (
     SetField,
     ToGroup,
 )
-from hubcache.controller._views import status
+from hubcache.controller.server.views import status
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies import Cluster
 from hubcache.topologies._wiring import GATEWAY_MAC, wire

@@ -16,7 +16,7 @@ from aiohttp import web
 from yarl import URL
 
 from hubcache._messages import CHANNEL_PATH, ORDERS, REPORTS, Hello, Reply, Welcome
-from hubcache.edge._edge import Edge
+from hubcache.edge.edge import Edge
 from hubcache.topologies import Cluster
 
 ORIGIN = "http://video.example"

@@ -7,15 +7,15 @@ import sys
 import pytest
 
 from hubcache import HubcacheError
-from hubcache.emulation import _requirements
-from hubcache.emulation._cpu import CpuMeter
-from hubcache.emulation._layout import Shape
-from hubcache.emulation._wires import queue_discipline
+from hubcache.emulation.agent.links import queue_discipline
+from hubcache.emulation.agent.spec import Shape
+from hubcache.emulation.cpu import CpuMeter
+from hubcache.emulation.testbed import requirements
 
 
 def test_mininet_loads_without_the_distutils_that_python_3_12_dropped():
     """On Python 3.11 too, the copy in use must be the one that setuptools brings."""
-    code = "import hubcache.emulation._network, distutils.version as v; print(v.__file__)"
+    code = "import hubcache.emulation.agent.network, distutils.version as v; print(v.__file__)"
     assert "setuptools" in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
@@ -44,7 +44,7 @@ def test_a_saturated_machine_or_switch_is_the_bottleneck(spare, forwarding, bott
 
 def test_missing_root_and_missing_packages_are_named(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
-    monkeypatch.setattr(_requirements, "system_path", lambda: str(tmp_path))
+    monkeypatch.setattr(requirements, "system_path", lambda: str(tmp_path))
     with pytest.raises(HubcacheError, match=r"apt-get install mininet .* needs root") as raised:
-        _requirements.require("testbed")
+        requirements.require("testbed")
     assert "prometheus" not in str(raised.value)

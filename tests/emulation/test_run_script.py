@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hubcache.emulation._requirements import packages
+from hubcache.emulation.testbed.requirements import packages
 
 ROOT = Path(__file__).parents[2]
 # Logs its arguments, and makes a "virtual environment" of copies of itself.

@@ -2,7 +2,7 @@
 
 from hypothesis import strategies as st
 
-from hubcache.evaluation._replay import replay
+from hubcache.evaluation.replay.engine import replay
 from hubcache.placement import Network, create_strategy
 from tests.placement.problems import cluster
 

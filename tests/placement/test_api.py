@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from hubcache import InputError
-from hubcache.evaluation._crcbp_runs import toy_problem
+from hubcache.evaluation.papers.crcbp_runs import toy_problem
 from hubcache.placement import create_strategy, strategy_names
 from hubcache.topologies import save_cluster
 from tests.placement.problems import chain

@@ -7,7 +7,7 @@ from urllib.request import urlopen
 import pytest
 from selenium.webdriver import Keys
 
-from tests.controller.test_process import TOKEN, controller
+from tests.controller.server.test_process import TOKEN, controller
 from tests.telemetry.browser import chromium
 from tests.telemetry.stage import staged, tree
 

@@ -15,12 +15,12 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from hubcache.emulation._interactive import usual_or_free_port
-from hubcache.emulation._sandbox import wait_until
+from hubcache.emulation.interactive import usual_or_free_port
+from hubcache.emulation.testbed.sandbox import wait_until
 from hubcache.telemetry._monitoring import MONITORING
 from hubcache.topologies import save_cluster
 from tests.controller.fakes import diamond
-from tests.controller.test_process import TOKEN, controller
+from tests.controller.server.test_process import TOKEN, controller
 from tests.telemetry.browser import program
 from tests.telemetry.dashboard import DASHBOARD, PANELS, TARGETS
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from hubcache import HubcacheError
-from hubcache.emulation._requirements import require
+from hubcache.emulation.testbed.requirements import require
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -9,8 +9,8 @@ from email.parser import Parser
 from prometheus_client.parser import text_string_to_metric_families
 
 from hubcache._documents import validate
-from hubcache.emulation import _testbed
-from hubcache.emulation._scenario import Scenario
+from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.testbed import testbed
 
 SMALL_CATALOGUE = {"videos": 4, "segments": 8, "bitrate_kbps": 400}
 
@@ -28,7 +28,7 @@ class Reply:
         return self.headers["Hubcache-Source"]
 
 
-class Bed(_testbed.Testbed):
+class Bed(testbed.Testbed):
     """`with Bed.of(cluster) as bed:` takes the cluster, and other scenario keys, as plain data."""
 
     _downloads = itertools.count()

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import pytest
 
 from hubcache._messages import service_address
-from hubcache.controller._pipeline import Table
-from hubcache.emulation._layout import SWITCHES, Shape
+from hubcache.controller.openflow.pipeline import Table
+from hubcache.emulation.agent.spec import SWITCHES, Shape
 from tests.testbed.helpers import Bed
 
 CACHE_BYTES = 1_000_000  # two of the four videos

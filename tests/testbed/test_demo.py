@@ -6,9 +6,9 @@ import json
 import pytest
 
 from hubcache.cli._emulation_tables import print_results
-from hubcache.emulation._media import encode
-from hubcache.emulation._scenario import load_scenario
-from hubcache.emulation._schedule import segment_requests
+from hubcache.emulation.scenario.media import encode
+from hubcache.emulation.scenario.scenario import load_scenario
+from hubcache.emulation.scenario.schedule import segment_requests
 
 
 @pytest.fixture(scope="module")

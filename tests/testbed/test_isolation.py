@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from hubcache.emulation._sandbox import wait_until
+from hubcache.emulation.testbed.sandbox import wait_until
 
 SCENARIO = """
 cluster:

@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from hubcache.emulation._layout import ORIGIN
+from hubcache.emulation.agent.spec import ORIGIN
 from tests.testbed.helpers import Bed
 
 # The names are no use as names of bridges or interfaces.

@@ -8,8 +8,8 @@ from urllib.request import urlopen
 
 import pytest
 
-from hubcache.emulation._audience import Audience
-from hubcache.emulation._interactive import start_prometheus, usual_or_free_port
+from hubcache.emulation.audience import Audience
+from hubcache.emulation.interactive import start_prometheus, usual_or_free_port
 from tests.telemetry.browser import chromium, program
 from tests.telemetry.dashboard import DASHBOARD, TARGETS
 from tests.testbed.helpers import Bed

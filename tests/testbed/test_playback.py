@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from hubcache.emulation._layout import MACHINE
-from hubcache.emulation._run import measure
+from hubcache.emulation.agent.spec import MACHINE
+from hubcache.emulation.run import measure
 from tests.testbed.helpers import Bed
 
 CLUSTER = {

@@ -3,7 +3,7 @@
 import pytest
 
 from hubcache.cli._replay import scenario_requests
-from hubcache.emulation._run import measure
+from hubcache.emulation.run import measure
 from tests.evaluation.replays import run
 from tests.testbed.helpers import Bed
 

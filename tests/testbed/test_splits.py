@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from hubcache._messages import service_address
-from hubcache.controller._pipeline import Table
+from hubcache.controller.openflow.pipeline import Table
 from tests.testbed.helpers import Bed
 
 OBJECT_BYTES = 30_000

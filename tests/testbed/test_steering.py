@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from hubcache.controller._pipeline import Priority, Table
+from hubcache.controller.openflow.pipeline import Priority, Table
 from tests.testbed.helpers import Bed
 
 CACHE_BYTES = 500_000  # one of the four videos

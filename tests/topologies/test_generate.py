@@ -6,8 +6,8 @@ import pytest
 
 from hubcache import InputError
 from hubcache._documents import validate
-from hubcache.emulation._blueprint import Blueprint
-from hubcache.emulation._scenario import Scenario
+from hubcache.emulation.scenario.blueprint import Blueprint
+from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.placement import Network, Problem, create_strategy
 from hubcache.topologies import load_cluster
 from hubcache.topologies._files import cluster_yaml

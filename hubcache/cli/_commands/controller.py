@@ -15,7 +15,7 @@ def command(
     """Run the controller. SIGHUP reloads the cluster file, and SIGTERM stops it."""
     import uvloop
 
-    from hubcache.controller._process import serve
+    from hubcache.controller.server.process import serve
 
     def announce(addresses: dict[str, str]) -> None:
         note(f"OpenFlow on {addresses['openflow']}, API and map on http://{addresses['api']}/")

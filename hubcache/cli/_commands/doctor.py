@@ -18,7 +18,7 @@ def command(as_json: JsonFlag = False) -> None:
 
     The exit status is 1 where the testbed cannot run.
     """
-    from hubcache.emulation._doctor import examine
+    from hubcache.emulation.doctor import examine
 
     checks = examine()
     missing = [check for check in checks if check.state == "missing"]

@@ -29,7 +29,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Run one site's cache."""
-    from hubcache.edge._service import run_edge
+    from hubcache.edge.service import run_edge
     from hubcache.topologies._settings import split_endpoint
 
     def announce(places: dict[str, str | None]) -> None:

@@ -15,7 +15,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Give an edge's host its address, routes and redirects. Needs root."""
-    from hubcache.edge._host import set_up_host
+    from hubcache.edge.host_setup import set_up_host
 
     commands = [shlex.join(argv) for argv in set_up_host(cluster, site, interface, dry_run)]
     if as_json:

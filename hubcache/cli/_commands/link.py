@@ -23,7 +23,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Fail, fade or restore a link of the running testbed. Needs root."""
-    from hubcache.emulation._link_control import change_link
+    from hubcache.emulation.link_control import change_link
 
     if rate_mbps is not None and action != "fade":
         raise InputError("--rate-mbps goes only with `fade`")

@@ -16,7 +16,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Show the renditions and segments that a manifest holds."""
-    from hubcache.edge._manifests._summary import summarize
+    from hubcache.edge.video.manifests.summary import summarize
 
     summary = summarize(file, base_url, urls)
     if as_json:

@@ -55,9 +55,9 @@ def command(
 ) -> None:
     """Divide a cache budget between small and macro cells, for the most users."""
     from hubcache.cli._parameters import from_flags
-    from hubcache.placement._densities import best_density, caching_stations, with_backhaul
-    from hubcache.placement._hetnet import HetNet
-    from hubcache.placement._hierarchy import Hierarchy
+    from hubcache.placement._analytic.densities import best_density, caching_stations, with_backhaul
+    from hubcache.placement._analytic.hetnet import HetNet
+    from hubcache.placement._analytic.hierarchy import Hierarchy
 
     if not 0 <= budget < math.inf:
         raise InputError(f"--budget: should be 0 or more files per km², got {budget:g}")

@@ -28,7 +28,7 @@ def command(
 ) -> None:
     """How many of the top files every site should hold."""
     from hubcache.cli._parameters import from_flags
-    from hubcache.placement._redundancy import EqualSites, cheapest
+    from hubcache.placement._analytic.redundancy import EqualSites, cheapest
 
     model = from_flags(EqualSites, context.params)
     costs = model.costs()

@@ -77,8 +77,8 @@ def command(
     """Compare strategies on a trace of requests, without root or packets."""
     from dataclasses import replace
 
-    from hubcache.evaluation._sweep import cores
-    from hubcache.evaluation._sweep_results import means_of, notes_on, rows_of
+    from hubcache.evaluation.replay.sweep import cores
+    from hubcache.evaluation.replay.sweep_results import means_of, notes_on, rows_of
 
     if replan is not None and not 0 <= replan < math.inf:
         raise InputError(f"--replan: give 0 or more seconds, not {replan:g}")

@@ -16,7 +16,7 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from hubcache.evaluation._crcbp import SETTINGS, reproduce
+    from hubcache.evaluation.papers.crcbp import SETTINGS, reproduce
 
     if seeds < 1:
         raise InputError(f"--seeds: give at least 1, not {seeds}")

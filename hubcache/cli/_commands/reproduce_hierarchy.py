@@ -14,6 +14,6 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Figures 3 to 8 of the hierarchy paper, with its rates checked by simulation."""
-    from hubcache.evaluation._hierarchy import reproduce
+    from hubcache.evaluation.papers.hierarchy import reproduce
 
     print_reproduction(reproduce(out_directory(out, "hierarchy"), samples), as_json)

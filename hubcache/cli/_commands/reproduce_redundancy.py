@@ -14,6 +14,6 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Figures 3 to 5 of the redundancy paper, with simulated requests beside the model."""
-    from hubcache.evaluation._redundancy import reproduce
+    from hubcache.evaluation.papers.redundancy import reproduce
 
     print_reproduction(reproduce(out_directory(out, "redundancy"), samples), as_json)

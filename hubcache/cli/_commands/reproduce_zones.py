@@ -14,6 +14,6 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Figures 3 and 6 to 8 of the zone paper: zones against most-popular and random."""
-    from hubcache.evaluation._zones import reproduce
+    from hubcache.evaluation.papers.zones import reproduce
 
     print_reproduction(reproduce(out_directory(out, "zones"), seeds), as_json)

@@ -56,8 +56,8 @@ def command(
 ) -> None:
     """Write a synthetic trace with the statistics of real demand for video."""
     from hubcache._units import parse_size
-    from hubcache.evaluation._workload import Workload, user_sites
-    from hubcache.evaluation._workload_statistics import statistics
+    from hubcache.evaluation.traces.workload import Workload, user_sites
+    from hubcache.evaluation.traces.workload_statistics import statistics
     from hubcache.topologies import load_cluster
 
     if as_json and output is None:

@@ -5,11 +5,11 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
 
 from hubcache import _messages as edge
-from hubcache.controller._catalogue import Catalogue
-from hubcache.controller._edges import Edges
-from hubcache.controller._planning import PlanningLoop
-from hubcache.controller._replicas import Replicas
-from hubcache.controller._viewers import Viewer, Viewers
+from hubcache.controller.content.catalogue import Catalogue
+from hubcache.controller.content.edges import Edges
+from hubcache.controller.content.planning import PlanningLoop
+from hubcache.controller.content.replicas import Replicas
+from hubcache.controller.content.viewers import Viewer, Viewers
 from hubcache.placement._caches import Change
 from hubcache.placement._planner import Planner
 from hubcache.telemetry._controller_metrics import ControllerMetrics

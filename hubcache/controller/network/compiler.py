@@ -9,9 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
-from hubcache.controller._pipeline import Priority, Table
-from hubcache.controller._routing import Routes
-from hubcache.controller._rules import (
+from hubcache.controller.network.routing import Routes
+from hubcache.controller.network.users import User
+from hubcache.controller.openflow.pipeline import Priority, Table
+from hubcache.controller.openflow.rules import (
     CONTROLLER_PORT,
     ETH_ARP,
     ETH_IP,
@@ -29,7 +30,6 @@ from hubcache.controller._rules import (
     ToGroup,
     match,
 )
-from hubcache.controller._users import User
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._settings import split_endpoint
 from hubcache.topologies._wiring import GATEWAY_MAC, SiteWiring

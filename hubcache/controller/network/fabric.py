@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._attachments import Attachments
-from hubcache.controller._compiler import Gateways, Layout, base_entries, read_reported_rates
-from hubcache.controller._frames import Probes, is_probe
-from hubcache.controller._links import Links, Way
-from hubcache.controller._pipeline import Table
-from hubcache.controller._routing import Routes
-from hubcache.controller._rules import Group, Rule
-from hubcache.controller._switch import Switch
-from hubcache.controller._users import User
+from hubcache.controller.network.compiler import Gateways, Layout, base_entries, read_reported_rates
+from hubcache.controller.network.frames import Probes, is_probe
+from hubcache.controller.network.host_tracker import Attachments
+from hubcache.controller.network.links import Links, Way
+from hubcache.controller.network.routing import Routes
+from hubcache.controller.network.switch import Switch
+from hubcache.controller.network.users import User
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.pipeline import Table
+from hubcache.controller.openflow.rules import Group, Rule
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._wiring import wire

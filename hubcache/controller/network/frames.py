@@ -7,7 +7,7 @@ import socket
 import struct
 from dataclasses import dataclass
 
-from hubcache.controller._rules import ETH_ARP, ETH_IP, ETH_PROBE
+from hubcache.controller.openflow.rules import ETH_ARP, ETH_IP, ETH_PROBE
 from hubcache.topologies._wiring import GATEWAY_MAC
 
 _ETHERNET = struct.Struct("!6s6sH")

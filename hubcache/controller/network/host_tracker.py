@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Mapping
 from ipaddress import IPv4Address
 
 from hubcache._errors import InputError
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._compiler import read_user, user_rules
-from hubcache.controller._frames import HostFrame, arp_reply, read_host_frame
-from hubcache.controller._rules import TABLE_PORT, Rule
-from hubcache.controller._switch import PACKET_INS_PER_S, CountedRules, Switch
-from hubcache.controller._users import User, Users
+from hubcache.controller.network.compiler import read_user, user_rules
+from hubcache.controller.network.frames import HostFrame, arp_reply, read_host_frame
+from hubcache.controller.network.switch import PACKET_INS_PER_S, CountedRules, Switch
+from hubcache.controller.network.users import User, Users
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.rules import TABLE_PORT, Rule
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._cluster import Cluster
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 
-from hubcache.controller._pipeline import Table
-from hubcache.controller._rules import Entry, Group, Key, Rule
-from hubcache.controller._switch_messages import Barrier, Command, Install, Remove
+from hubcache.controller.openflow.messages import Barrier, Command, Install, Remove
+from hubcache.controller.openflow.pipeline import Table
+from hubcache.controller.openflow.rules import Entry, Group, Key, Rule
 
 
 def is_unit_rule(entry: Entry) -> bool:

@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._compiler import PACKET_IN_METER, Abilities
-from hubcache.controller._links import Load
-from hubcache.controller._reconciler import Reconciler, is_unit_rule
-from hubcache.controller._rules import Group, Rule
+from hubcache.controller.network.compiler import PACKET_IN_METER, Abilities
+from hubcache.controller.network.links import Load
+from hubcache.controller.network.reconciler import Reconciler, is_unit_rule
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.rules import Group, Rule
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._wiring import SiteWiring
 

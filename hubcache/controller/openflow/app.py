@@ -24,8 +24,8 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_parser, ofproto_v1_3
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._codec import decode_error, decode_reply, encode
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.codec import decode_error, decode_reply, encode
 
 _log = logging.getLogger(__name__)
 

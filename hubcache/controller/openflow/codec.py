@@ -8,8 +8,8 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._rules import (
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.rules import (
     Action,
     Bucket,
     DecrementTtl,

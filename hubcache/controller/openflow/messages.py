@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from hubcache.controller._rules import Entry, Group, Rule
+from hubcache.controller.openflow.rules import Entry, Group, Rule
 
 # These two are made tens of thousands of times a second, and freezing triples the cost.
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 from typing import Literal
 
-from hubcache.controller._pipeline import Table
+from hubcache.controller.openflow.pipeline import Table
 
 IN_PORT = 0xFFFFFFF8
 TABLE_PORT = 0xFFFFFFF9

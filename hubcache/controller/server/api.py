@@ -16,12 +16,13 @@ from pydantic import Field
 from hubcache._documents import Document, validate
 from hubcache._errors import InputError
 from hubcache._messages import CHANNEL_PATH, Reply
-from hubcache.controller import _explain, _views
-from hubcache.controller._access import authorise
-from hubcache.controller._channel import serve_channel
-from hubcache.controller._service import Service
-from hubcache.controller._switch import CountedRules
-from hubcache.controller._users import User
+from hubcache.controller.network.switch import CountedRules
+from hubcache.controller.network.users import User
+from hubcache.controller.server import explain as explain_module
+from hubcache.controller.server import views
+from hubcache.controller.server.auth import authorise
+from hubcache.controller.server.edge_channel import serve_channel
+from hubcache.controller.server.service import Service
 from hubcache.telemetry._map import map_routes
 from hubcache.topologies._cluster import Rate
 from hubcache.topologies._settings import Mac, SwitchPort
@@ -98,24 +99,24 @@ class _Api:
 
     async def placement(self, request: web.Request) -> web.Response:
         limit = validate(_Page, dict(request.query), "the query").limit
-        return web.json_response(_views.placement(time.monotonic(), self._service.hub, limit))
+        return web.json_response(views.placement(time.monotonic(), self._service.hub, limit))
 
     async def routes(self, request: web.Request) -> web.Response:
-        return web.json_response(_explain.routes(self._service.hub, _query(request, "video")))
+        return web.json_response(explain_module.routes(self._service.hub, _query(request, "video")))
 
     async def explain(self, request: web.Request) -> web.Response:
         user, url = _query(request, "user"), _query(request, "url")
-        return web.json_response(_explain.explain(self._service.hub, user, url))
+        return web.json_response(explain_module.explain(self._service.hub, user, url))
 
     async def flows(self, request: web.Request) -> web.Response:
         switches = self._service.hub.fabric.switches
-        site, table = request.query.get("site"), _views.table_named(request.query.get("table"))
+        site, table = request.query.get("site"), views.table_named(request.query.get("table"))
         found = {}
         for name in [self._site(site)] if site else list(switches):
             counted: CountedRules | None = None
             if switches[name].channel:
                 counted = await self._answer(partial(switches[name].read_rules, table=table))
-            found[name] = _views.flows(switches[name], table, counted or ())
+            found[name] = views.flows(switches[name], table, counted or ())
         return web.json_response({"switches": found})
 
     async def put_link(self, request: web.Request) -> web.Response:

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from hubcache._errors import InputError
 from hubcache._messages import MAX_FRAME_BYTES, ORDERS, PROTOCOL_VERSION, REPORTS, Hello, Order
-from hubcache.controller._service import Service
+from hubcache.controller.server.service import Service
 
 _log = logging.getLogger(__name__)
 

@@ -3,10 +3,10 @@
 from collections import Counter
 
 from hubcache._errors import InputError
-from hubcache.controller._hub import Hub
-from hubcache.controller._pipeline import Priority, Table
-from hubcache.controller._rules import ETH_IP, Entry, describe, match
-from hubcache.controller._views import Json, finite
+from hubcache.controller.core import Hub
+from hubcache.controller.openflow.pipeline import Priority, Table
+from hubcache.controller.openflow.rules import ETH_IP, Entry, describe, match
+from hubcache.controller.server.views import Json, finite
 
 
 def routes(hub: Hub, video: str) -> Json:

@@ -13,10 +13,10 @@ from aiohttp import web
 from prometheus_client import disable_created_metrics
 
 from hubcache._errors import HubcacheError, cannot_listen
-from hubcache.controller._access import is_loopback, openflow_tls, required_token
-from hubcache.controller._api import build_api
-from hubcache.controller._app import Datapath, load_apps
-from hubcache.controller._service import Service
+from hubcache.controller.openflow.app import Datapath, load_apps
+from hubcache.controller.server.api import build_api
+from hubcache.controller.server.auth import is_loopback, openflow_tls, required_token
+from hubcache.controller.server.service import Service
 from hubcache.topologies._settings import join_endpoint, split_endpoint
 
 _log = logging.getLogger(__name__)

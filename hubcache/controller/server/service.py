@@ -9,10 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hubcache._errors import InputError
-from hubcache.controller import _switch_messages as of
-from hubcache.controller import _views
-from hubcache.controller._hub import Hub
-from hubcache.controller._planning import Outcome
+from hubcache.controller.content.planning import Outcome
+from hubcache.controller.core import Hub
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.server import views
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._files import load_cluster
 from hubcache.topologies._wiring import wire
@@ -41,8 +41,8 @@ class Service:
         threading.Thread(target=self._plan, name="planner", daemon=True).start()
         self._tick()
 
-    def status(self) -> _views.Json:
-        status = _views.status(self.hub)
+    def status(self) -> views.Json:
+        status = views.status(self.hub)
         if self._reload_problem:
             status["problems"].append(self._reload_problem)
         return status

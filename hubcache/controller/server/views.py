@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from hubcache._errors import InputError
-from hubcache.controller._hub import Hub
-from hubcache.controller._pipeline import Table
-from hubcache.controller._rules import Group, Rule, ToGroup, describe
-from hubcache.controller._switch import CountedRules, Switch
+from hubcache.controller.core import Hub
+from hubcache.controller.network.switch import CountedRules, Switch
+from hubcache.controller.openflow.pipeline import Table
+from hubcache.controller.openflow.rules import Group, Rule, ToGroup, describe
 from hubcache.topologies._cluster import Cluster
 
 Json = dict[str, Any]

@@ -6,14 +6,14 @@ from dataclasses import replace
 from time import monotonic
 
 from hubcache._messages import DEMAND_REPEAT_S, Demand, Report, Unit
-from hubcache.edge._catalogue import Catalogue, Location, lone_unit
-from hubcache.edge._holdings import Holdings
-from hubcache.edge._http import FROM_START, ByteRange
-from hubcache.edge._lru import LruDict
-from hubcache.edge._metadata import Metadata
-from hubcache.edge._origins import Resource, with_query
-from hubcache.edge._store import Stored
-from hubcache.edge._upstream import Ask
+from hubcache.edge.fetch.upstream import Ask
+from hubcache.edge.http.lru import LruDict
+from hubcache.edge.http.metadata import Metadata
+from hubcache.edge.http.origins import Resource, with_query
+from hubcache.edge.http.protocol import FROM_START, ByteRange
+from hubcache.edge.storage.store import Stored
+from hubcache.edge.video.catalogue import Catalogue, Location, lone_unit
+from hubcache.edge.video.inventory import Holdings
 
 NEW_VISIT_S = 30.0
 """A player who comes back to a unit after this long is asking for it anew."""

@@ -7,11 +7,11 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from hubcache._messages import FillFailed, Report, Segment, Unit
-from hubcache.edge._cache import Arriving, Cache
-from hubcache.edge._flight import Outcome, Parts
-from hubcache.edge._http import ByteRange, Refusal
-from hubcache.edge._origins import Origins
-from hubcache.edge._upstream import Ask
+from hubcache.edge.fetch.cache import Arriving, Cache
+from hubcache.edge.fetch.shared_fetch import Outcome, Parts
+from hubcache.edge.fetch.upstream import Ask
+from hubcache.edge.http.origins import Origins
+from hubcache.edge.http.protocol import ByteRange, Refusal
 
 CONCURRENT_SEGMENTS = 2
 MAX_JOBS = 4_096

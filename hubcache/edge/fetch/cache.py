@@ -9,13 +9,13 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from hubcache.edge._flight import Flight, Outcome, Parts
-from hubcache.edge._http import FROM_START, ByteRange, Refusal, Span, parse_directives
-from hubcache.edge._manifests import named_like_manifest
-from hubcache.edge._metadata import Metadata
-from hubcache.edge._spool import Cursor
-from hubcache.edge._store import Piece, Stored
-from hubcache.edge._upstream import CONDITIONS, Ask, Hop
+from hubcache.edge.fetch.shared_fetch import Flight, Outcome, Parts
+from hubcache.edge.fetch.upstream import CONDITIONS, Ask, Hop
+from hubcache.edge.http.metadata import Metadata
+from hubcache.edge.http.protocol import FROM_START, ByteRange, Refusal, Span, parse_directives
+from hubcache.edge.storage.spool import Cursor
+from hubcache.edge.storage.store import Piece, Stored
+from hubcache.edge.video.manifests import named_like_manifest
 from hubcache.topologies._settings import Origin
 
 STALE_AFTER_S = 3.0

@@ -10,17 +10,17 @@ from contextlib import closing, suppress
 from time import monotonic
 from typing import Any
 
-from hubcache.edge._cache import Answer, Arriving, Cache, Declined, Held, selected_span
-from hubcache.edge._catalogue import Catalogue, Location, Track
-from hubcache.edge._disk import Directory
-from hubcache.edge._http import ByteRange, Refusal, Span, by_name, decode_fields
-from hubcache.edge._lru import LruDict
-from hubcache.edge._manifests import MAX_BYTES, decoded
-from hubcache.edge._manifests._model import Listed, ManifestError
-from hubcache.edge._manifests._sidx import MAX_INDEX_BYTES, parse_index
-from hubcache.edge._origins import Origins, Resource
-from hubcache.edge._store import Store, Stored
-from hubcache.edge._upstream import CONDITIONS, Ask
+from hubcache.edge.fetch.cache import Answer, Arriving, Cache, Declined, Held, selected_span
+from hubcache.edge.fetch.upstream import CONDITIONS, Ask
+from hubcache.edge.http.lru import LruDict
+from hubcache.edge.http.origins import Origins, Resource
+from hubcache.edge.http.protocol import ByteRange, Refusal, Span, by_name, decode_fields
+from hubcache.edge.storage.disk import Directory
+from hubcache.edge.storage.store import Store, Stored
+from hubcache.edge.video.catalogue import Catalogue, Location, Track
+from hubcache.edge.video.manifests import MAX_BYTES, decoded
+from hubcache.edge.video.manifests.model import Listed, ManifestError
+from hubcache.edge.video.manifests.sidx import MAX_INDEX_BYTES, parse_index
 
 _REMEMBERED_VIDEOS = 64
 _MAX_TASKS = 256

@@ -9,16 +9,28 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from hubcache._messages import Source
-from hubcache.edge._catalogue import Catalogue
-from hubcache.edge._grace import Grace, Passed
-from hubcache.edge._holdings import Holdings
-from hubcache.edge._http import FROM_START, SAFE_METHODS, ByteRange, Refusal
-from hubcache.edge._manifests import MAX_BYTES, decoded, named_like_manifest, starts_like_manifest
-from hubcache.edge._metadata import Kind, Metadata, describe, limit_lifetime, revalidated
-from hubcache.edge._spool import WINDOW_BYTES, Cursor, Spool
-from hubcache.edge._store import Store, Stored
-from hubcache.edge._transfer import Broken, Busy, GoDirect, Transfer, extent
-from hubcache.edge._upstream import FILL_HEADER, VIDEO_HEADER, Ask, Hop, Upstream, UpstreamReply
+from hubcache.edge.fetch.transfer import Broken, Busy, GoDirect, Transfer, extent
+from hubcache.edge.fetch.upstream import (
+    FILL_HEADER,
+    VIDEO_HEADER,
+    Ask,
+    Hop,
+    Upstream,
+    UpstreamReply,
+)
+from hubcache.edge.http.metadata import Kind, Metadata, describe, limit_lifetime, revalidated
+from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, Refusal
+from hubcache.edge.storage.recent_bodies import Grace, Passed
+from hubcache.edge.storage.spool import WINDOW_BYTES, Cursor, Spool
+from hubcache.edge.storage.store import Store, Stored
+from hubcache.edge.video.catalogue import Catalogue
+from hubcache.edge.video.inventory import Holdings
+from hubcache.edge.video.manifests import (
+    MAX_BYTES,
+    decoded,
+    named_like_manifest,
+    starts_like_manifest,
+)
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 FILL_PATIENCE_S = 1.0

@@ -5,9 +5,7 @@ import logging
 import zlib
 from collections.abc import AsyncGenerator, Iterator
 
-from hubcache.edge._http import SAFE_METHODS, ByteRange, parse_content_range
-from hubcache.edge._metadata import Metadata
-from hubcache.edge._upstream import (
+from hubcache.edge.fetch.upstream import (
     CONNECT_ERRORS,
     DECLINED_HEADER,
     NETWORK_ERRORS,
@@ -16,6 +14,8 @@ from hubcache.edge._upstream import (
     Upstream,
     UpstreamReply,
 )
+from hubcache.edge.http.metadata import Metadata
+from hubcache.edge.http.protocol import SAFE_METHODS, ByteRange, parse_content_range
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 _FRUITLESS_RESUMES = 3

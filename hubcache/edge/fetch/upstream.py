@@ -18,10 +18,10 @@ from yarl import URL
 
 from hubcache._errors import InputError
 from hubcache._messages import Source, service_address
-from hubcache.edge._http import ByteRange, Fields, by_name, end_to_end
-from hubcache.edge._lru import LruDict
-from hubcache.edge._metadata import Receipt
-from hubcache.edge._origins import Resource
+from hubcache.edge.http.lru import LruDict
+from hubcache.edge.http.metadata import Receipt
+from hubcache.edge.http.origins import Resource
+from hubcache.edge.http.protocol import ByteRange, Fields, by_name, end_to_end
 from hubcache.telemetry._edge_metrics import SOURCES, EdgeMetrics
 from hubcache.topologies import Cluster
 from hubcache.topologies._settings import Origin

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from email.utils import formatdate
 from typing import Literal
 
-from hubcache.edge._http import (
+from hubcache.edge.http.protocol import (
     Fields,
     by_name,
     decode_fields,

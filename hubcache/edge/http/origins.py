@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 from urllib.parse import unquote_plus
 
-from hubcache.edge._http import escape_url
+from hubcache.edge.http.protocol import escape_url
 from hubcache.topologies._settings import Origin
 
 

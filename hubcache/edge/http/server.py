@@ -18,7 +18,7 @@ from typing import Any
 import httptools
 
 from hubcache._errors import HubcacheError, cannot_listen
-from hubcache.edge._http import Refusal, Request
+from hubcache.edge.http.protocol import Refusal, Request
 from hubcache.topologies._settings import join_endpoint
 
 MAX_TARGET_BYTES = 8_000

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hubcache._errors import HubcacheError, InputError
-from hubcache.edge._metadata import Metadata
+from hubcache.edge.http.metadata import Metadata
 
 FORMAT_VERSION = 1
 

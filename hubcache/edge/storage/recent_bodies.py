@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hubcache.edge._metadata import Metadata
-from hubcache.edge._store import Store
+from hubcache.edge.http.metadata import Metadata
+from hubcache.edge.storage.store import Store
 
 GRACE_S = 5.0
 GRACE_BYTES = 16 * 2**20

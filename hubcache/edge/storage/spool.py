@@ -4,7 +4,7 @@ import asyncio
 import os
 from dataclasses import dataclass
 
-from hubcache.edge._store import Draft, Store
+from hubcache.edge.storage.store import Draft, Store
 
 WINDOW_BYTES = 4 * 2**20
 """A body that is not being stored stays whole in memory up to this size."""

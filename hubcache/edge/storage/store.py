@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from hubcache.edge import _disk
-from hubcache.edge._http import Span
-from hubcache.edge._metadata import Metadata
+from hubcache.edge.http.metadata import Metadata
+from hubcache.edge.http.protocol import Span
+from hubcache.edge.storage import disk
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 MAX_PIECES = 1_000_000
@@ -99,7 +99,7 @@ class Store:
     """Body bytes, written or reserved, never exceed `capacity`."""
 
     def __init__(
-        self, directory: _disk.Directory, capacity: float, memory: float, metrics: EdgeMetrics
+        self, directory: disk.Directory, capacity: float, memory: float, metrics: EdgeMetrics
     ) -> None:
         self.capacity = capacity
         self.used_bytes = 0
@@ -169,7 +169,7 @@ class Store:
             return True
         if (checking := self._checks.get(piece)) is None:
             expected = (self._directory.piece_path(piece.name), piece.length, piece.crc)
-            checking = asyncio.ensure_future(asyncio.to_thread(_disk.checked_stamp, *expected))
+            checking = asyncio.ensure_future(asyncio.to_thread(disk.checked_stamp, *expected))
             checking.add_done_callback(lambda _: self._checks.pop(piece))
             self._checks[piece] = checking
         try:
@@ -207,7 +207,7 @@ class Store:
             draft.reserved += extra
             self._reserved_bytes += extra
         try:
-            _disk.write_all(draft.fd, data)
+            disk.write_all(draft.fd, data)
         except OSError as error:
             self._disk_failed(error, draft.reserved)
             self.abandon(draft)
@@ -217,7 +217,7 @@ class Store:
         return True
 
     def commit(self, draft: Draft, key: str, metadata: Metadata, start: int, fill: bool) -> None:
-        record = _disk.Record(key, metadata, start, draft.length, draft.crc)
+        record = disk.Record(key, metadata, start, draft.length, draft.crc)
         try:
             self._directory.finish_piece(draft.name, draft.fd, record)
         except OSError as error:
@@ -227,7 +227,7 @@ class Store:
         self._disk_failing = False
         self._reserved_bytes -= draft.reserved
         if piece := self._insert(draft.name, record):
-            piece.stamp = _disk.stamp(draft.fd)
+            piece.stamp = disk.stamp(draft.fd)
             piece.unused_fill = fill
             self.on_change(piece.owner, (piece.start, piece.stop), True)
 
@@ -266,7 +266,7 @@ class Store:
         while self._spare:
             self._remove(next(iter(self._spare)), "released")
 
-    def _insert(self, name: str, record: _disk.Record) -> Piece | None:
+    def _insert(self, name: str, record: disk.Record) -> Piece | None:
         key, metadata, start, length, crc = record
         stored = None
         for other in self.variants(key)[:]:
@@ -327,7 +327,7 @@ class Store:
             fd = os.open(self._directory.piece_path(piece.name), os.O_RDONLY)
         except OSError:
             return None
-        stamp = _disk.stamp(fd)
+        stamp = disk.stamp(fd)
         if stamp != piece.stamp and piece.length <= _INLINE_CHECK_BYTES:
             with suppress(OSError):
                 if zlib.crc32(os.pread(fd, piece.length, 0)) == piece.crc:

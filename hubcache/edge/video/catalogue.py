@@ -12,12 +12,12 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from hubcache._messages import Segment, Unit
-from hubcache.edge._http import ByteRange
-from hubcache.edge._lru import LruDict
-from hubcache.edge._manifests import parse_manifest
-from hubcache.edge._manifests._model import Listed, ManifestError, Rendition, Templated
-from hubcache.edge._origins import Origins
-from hubcache.edge._store import Store
+from hubcache.edge.http.lru import LruDict
+from hubcache.edge.http.origins import Origins
+from hubcache.edge.http.protocol import ByteRange
+from hubcache.edge.storage.store import Store
+from hubcache.edge.video.manifests import parse_manifest
+from hubcache.edge.video.manifests.model import Listed, ManifestError, Rendition, Templated
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 MAX_VIDEOS = 4_096

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from hubcache._messages import REPORTS, FillFailed, Holding, Lost, Report, Segment, Unit
-from hubcache.edge._catalogue import Catalogue, lone_unit
-from hubcache.edge._disk import Directory
-from hubcache.edge._http import ByteRange, Span
-from hubcache.edge._origins import Origins, Resource
-from hubcache.edge._store import Piece, Store, Stored
+from hubcache.edge.http.origins import Origins, Resource
+from hubcache.edge.http.protocol import ByteRange, Span
+from hubcache.edge.storage.disk import Directory
+from hubcache.edge.storage.store import Piece, Store, Stored
+from hubcache.edge.video.catalogue import Catalogue, lone_unit
 
 MAX_UNIT_SEGMENTS = 1024
 

@@ -19,10 +19,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation._layout import MACHINE, SWITCHES, Layout
-from hubcache.emulation._ovs import OpenVSwitch
-from hubcache.emulation._programs import run
-from hubcache.emulation._wires import Wires
+from hubcache.emulation.agent.links import Wires
+from hubcache.emulation.agent.ovs import OpenVSwitch
+from hubcache.emulation.agent.programs import run
+from hubcache.emulation.agent.spec import MACHINE, SWITCHES, Layout
 
 
 class Agent:
@@ -44,7 +44,7 @@ class Agent:
     def build(self, layout: Layout) -> dict[str, str]:
         """Make everything but the bridges, and say how it was made."""
         # Imported late, so that the agent is already watching its connection.
-        from hubcache.emulation._network import Network
+        from hubcache.emulation.agent.network import Network
 
         self.ovs = OpenVSwitch(self._subdirectory("ovs"))
         self._daemons += self.ovs.processes

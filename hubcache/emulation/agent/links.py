@@ -18,8 +18,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation._layout import Port, Shape, Wire
-from hubcache.emulation._programs import batch, start_data_plane, succeeds
+from hubcache.emulation.agent.programs import batch, start_data_plane, succeeds
+from hubcache.emulation.agent.spec import Port, Shape, Wire
 
 _FRAME_BYTES = 1514
 _QUEUE_S = 0.1

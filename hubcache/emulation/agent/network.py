@@ -11,8 +11,8 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-from hubcache.emulation._layout import HOST_INTERFACE, Host, Layout, Port
-from hubcache.emulation._programs import batch, run
+from hubcache.emulation.agent.programs import batch, run
+from hubcache.emulation.agent.spec import HOST_INTERFACE, Host, Layout, Port
 
 _HOST_SETTINGS = (
     "net.ipv6.conf.all.disable_ipv6=1",

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation._programs import run, start_data_plane, succeeds
+from hubcache.emulation.agent.programs import run, start_data_plane, succeeds
 
 
 class OpenVSwitch:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from hubcache._documents import validate
 from hubcache._errors import InputError
-from hubcache.edge._host import host_commands
-from hubcache.emulation._layout import HOST_INTERFACE, ORIGIN, Host, Layout, Port, Shape, Wire
-from hubcache.emulation._scenario import Scenario
-from hubcache.emulation._schedule import viewers
+from hubcache.edge.host_setup import host_commands
+from hubcache.emulation.agent.spec import HOST_INTERFACE, ORIGIN, Host, Layout, Port, Shape, Wire
+from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.scenario.schedule import viewers
 from hubcache.topologies import Cluster
 from hubcache.topologies._files import cluster_data
 from hubcache.topologies._wiring import wire

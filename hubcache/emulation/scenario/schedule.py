@@ -3,7 +3,7 @@
 import random
 from dataclasses import dataclass
 
-from hubcache.emulation._scenario import Scenario
+from hubcache.emulation.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)

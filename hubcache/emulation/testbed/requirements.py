@@ -29,7 +29,7 @@ def system_path() -> str:
 
 
 def packages() -> list[Package]:
-    lines = Path(__file__).with_name("packages.txt").read_text().splitlines()
+    lines = (Path(__file__).parents[1] / "packages.txt").read_text().splitlines()
     rows = (line.split() for line in lines if line and not line.startswith("#"))
     return [Package(purpose, name, tuple(programs)) for purpose, name, *programs in rows]
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation._requirements import system_path
+from hubcache.emulation.testbed.requirements import system_path
 
 _UNSHARE = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 # The longest socket path is 107 bytes, and Open vSwitch names its sockets after the bridges.
@@ -99,7 +99,7 @@ class Sandbox:
         ours, theirs = socket.socketpair()
         with theirs, Path("/proc/self/ns/net").open("rb") as machine_network:
             descriptors = (theirs.fileno(), machine_network.fileno())
-            agent = python_module("hubcache.emulation._agent", self.directory, *descriptors)
+            agent = python_module("hubcache.emulation.agent.agent", self.directory, *descriptors)
             # In a session of its own, it outlives a signal to our process group and cleans up.
             self._agent = subprocess.Popen(
                 [*_UNSHARE, *agent],

@@ -11,21 +11,21 @@ from urllib.parse import quote
 
 from hubcache._documents import suggestion
 from hubcache._errors import HubcacheError, InputError
-from hubcache.controller._pipeline import Table
-from hubcache.emulation._blueprint import Blueprint
-from hubcache.emulation._counters import Counters, packets_by_destination, received_bytes
-from hubcache.emulation._layout import ORIGIN, SWITCHES, Shape
-from hubcache.emulation._media import encode
-from hubcache.emulation._relay import Relay
-from hubcache.emulation._requirements import require
-from hubcache.emulation._sandbox import (
+from hubcache.controller.openflow.pipeline import Table
+from hubcache.emulation.agent.spec import ORIGIN, SWITCHES, Shape
+from hubcache.emulation.scenario.blueprint import Blueprint
+from hubcache.emulation.scenario.media import encode
+from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.testbed.counters import Counters, packets_by_destination, received_bytes
+from hubcache.emulation.testbed.relay import Relay
+from hubcache.emulation.testbed.requirements import require
+from hubcache.emulation.testbed.sandbox import (
     Process,
     Sandbox,
     TimedOutError,
     python_module,
     wait_until,
 )
-from hubcache.emulation._scenario import Scenario
 from hubcache.topologies import save_cluster
 
 CONTROLLER = "controller"
@@ -139,7 +139,9 @@ class Testbed:
 
     def start_origin(self) -> None:
         arguments = (self.blueprint.origin_address, self.origin_root, self._origin_log)
-        self.start_service(ORIGIN, ORIGIN, python_module("hubcache.emulation._origin", *arguments))
+        self.start_service(
+            ORIGIN, ORIGIN, python_module("hubcache.emulation.hosts.origin", *arguments)
+        )
 
     def kill_controller(self) -> None:
         self.services.pop(CONTROLLER).kill()

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from hubcache.evaluation._crcbp_runs import (
+from hubcache.evaluation.papers.crcbp_runs import (
     TOY_USERS,
     Run,
     Setting,
@@ -19,7 +19,7 @@ from hubcache.evaluation._crcbp_runs import (
     solve,
     toy_problem,
 )
-from hubcache.evaluation._figures import COLOURS, PAPER_MARKS, Claim, Reproduction
+from hubcache.evaluation.papers.figures import COLOURS, PAPER_MARKS, Claim, Reproduction
 from hubcache.placement import Problem
 
 Results = Mapping[Setting, Sequence[Run]]

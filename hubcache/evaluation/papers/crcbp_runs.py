@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hubcache._errors import InfeasibleError
 from hubcache.placement import Problem, Solution, create_strategy
-from hubcache.placement._feasibility import check_room
+from hubcache.placement._solvers.feasibility import check_room
 from hubcache.topologies import Cluster
 from hubcache.topologies._random_mesh import random_mesh
 

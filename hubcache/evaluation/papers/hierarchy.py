@@ -14,11 +14,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.optimize import brentq
 
-from hubcache.evaluation import _radio_runs
-from hubcache.evaluation._figures import COLOURS, PAPER_MARKS, Claim, Reproduction
-from hubcache.placement._densities import Design, best_density, caching_stations, with_backhaul
-from hubcache.placement._hetnet import HetNet
-from hubcache.placement._hierarchy import Hierarchy
+from hubcache.evaluation.papers import hierarchy_runs
+from hubcache.evaluation.papers.figures import COLOURS, PAPER_MARKS, Claim, Reproduction
+from hubcache.placement._analytic.densities import (
+    Design,
+    best_density,
+    caching_stations,
+    with_backhaul,
+)
+from hubcache.placement._analytic.hetnet import HetNet
+from hubcache.placement._analytic.hierarchy import Hierarchy
 from hubcache.placement._model import Floats
 
 Rows = list[dict[str, Any]]
@@ -60,8 +65,8 @@ def _rates(report: Reproduction, samples: int) -> Iterator[Claim]:
         macro_mbps = _NET.macro_efficiency * _NET.macro_bandwidth_mhz * _NET.macro_share(macro)
         small_mbps = _NET.small_efficiency * _NET.small_bandwidth_mhz * _NET.small_share(small)
         for tier, users, lemma, draw, place in (
-            ("macro", macro, macro_mbps, _radio_runs.macro_drawn, _radio_runs.macro_placed),
-            ("small", small, small_mbps, _radio_runs.small_drawn, _radio_runs.small_placed),
+            ("macro", macro, macro_mbps, hierarchy_runs.macro_drawn, hierarchy_runs.macro_placed),
+            ("small", small, small_mbps, hierarchy_runs.small_drawn, hierarchy_runs.small_placed),
         ):
             drawn, placed = (run(_NET, users, samples, random) for run in (draw, place))
             row = {"tier": tier, "users_per_km2": density, "lemma_mbps": lemma}

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from hubcache.placement._hetnet import CELL_SHAPE, HetNet
+from hubcache.placement._analytic.hetnet import CELL_SHAPE, HetNet
 from hubcache.placement._model import Floats
 from hubcache.topologies._layouts import in_hexagon
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import poisson
 
-from hubcache.evaluation._figures import COLOURS, Claim, Reproduction
+from hubcache.evaluation.papers.figures import COLOURS, Claim, Reproduction
+from hubcache.placement._analytic.redundancy import EqualSites, swarm
+from hubcache.placement._analytic.zipf import running_total, zipf
 from hubcache.placement._model import Floats
-from hubcache.placement._redundancy import EqualSites, swarm
-from hubcache.placement._zipf import running_total, zipf
 
 # The paper scatters 200 sites per km² over a disc with a radius of 100 m.
 _MEAN_SITES = 200 * math.pi * 0.1**2

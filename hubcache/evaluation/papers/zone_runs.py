@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hubcache.placement import Network, Problem, create_strategy
+from hubcache.placement._analytic.zipf import zipf
 from hubcache.placement._model import Flags, Floats
-from hubcache.placement._zipf import zipf
 from hubcache.topologies import Cluster
 from hubcache.topologies._generate import Recipe, generate
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hubcache.evaluation._figures import COLOURS, PAPER_MARKS, Claim, Reproduction
-from hubcache.evaluation._zone_runs import DELAYS_MS, STEPS, Run, Setting, layout, run
+from hubcache.evaluation.papers.figures import COLOURS, PAPER_MARKS, Claim, Reproduction
+from hubcache.evaluation.papers.zone_runs import DELAYS_MS, STEPS, Run, Setting, layout, run
 from hubcache.placement._model import Floats
 
 _STRATEGIES = ("zones", "most-popular", "random")

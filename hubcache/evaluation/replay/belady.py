@@ -4,8 +4,8 @@ import heapq
 from array import array
 from collections.abc import Iterable
 
-from hubcache.evaluation._replay import Figures
-from hubcache.evaluation._trace_rows import Request
+from hubcache.evaluation.replay.engine import Figures
+from hubcache.evaluation.traces.rows import Request
 
 _NEVER = -1
 

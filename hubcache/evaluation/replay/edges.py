@@ -3,7 +3,7 @@
 from collections import OrderedDict
 
 from hubcache._errors import HubcacheError
-from hubcache.evaluation._routes import Route, Routes
+from hubcache.evaluation.replay.routes import Route, Routes
 from hubcache.placement._caches import Caches, Step
 from hubcache.placement._strategy import Strategy
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hubcache._errors import HubcacheError
-from hubcache.evaluation._edges import Edges
-from hubcache.evaluation._routes import Route, Routes
-from hubcache.evaluation._trace_rows import Request
+from hubcache.evaluation.replay.edges import Edges
+from hubcache.evaluation.replay.routes import Route, Routes
+from hubcache.evaluation.traces.rows import Request
 from hubcache.placement._planner import Planner
 from hubcache.placement._strategy import Strategy
 

@@ -14,10 +14,10 @@ from multiprocessing.synchronize import Event
 from typing import Any
 
 from hubcache._errors import HubcacheError
-from hubcache.evaluation._belady import belady
-from hubcache.evaluation._replay import Figures, replay
-from hubcache.evaluation._trace_rows import Request
-from hubcache.evaluation._traces import Trace
+from hubcache.evaluation.replay.belady import belady
+from hubcache.evaluation.replay.engine import Figures, replay
+from hubcache.evaluation.traces.reader import Trace
+from hubcache.evaluation.traces.rows import Request
 from hubcache.placement import Network, create_strategy
 from hubcache.topologies import Cluster
 

@@ -9,10 +9,10 @@ from typing import Any
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._units import parse_size
-from hubcache.evaluation._trace_rows import Request
-from hubcache.evaluation._sweep import BOUND, Run
-from hubcache.evaluation._traces import Trace
-from hubcache.evaluation._workload import Workload
+from hubcache.evaluation.replay.sweep import BOUND, Run
+from hubcache.evaluation.traces.reader import Trace
+from hubcache.evaluation.traces.rows import Request
+from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement import Network, create_strategy, strategy_names
 from hubcache.placement._registry import strategy_type
 from hubcache.topologies import Cluster

@@ -8,9 +8,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from hubcache.evaluation._replay import requests_between_plans
-from hubcache.evaluation._sweep import BOUND, Outcome
-from hubcache.evaluation._workload import DAY_S, Workload
+from hubcache.evaluation.replay.engine import requests_between_plans
+from hubcache.evaluation.replay.sweep import BOUND, Outcome
+from hubcache.evaluation.traces.workload import DAY_S, Workload
 from hubcache.placement import Strategy
 from hubcache.placement._registry import strategy_type
 

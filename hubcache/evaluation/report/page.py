@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from hubcache import __version__
-from hubcache.evaluation._report_data import BOUND, SOURCES, Estimate, Metric, Results, Row
-from hubcache.evaluation._report_plots import SOURCE_COLOURS, Plots
+from hubcache.evaluation.report.data import BOUND, SOURCES, Estimate, Metric, Results, Row
+from hubcache.evaluation.report.plots import SOURCE_COLOURS, Plots
 
 _BASELINES = ("lru-nearest", "lru", "none")
 _EVENT_COLUMNS = {
@@ -49,7 +49,7 @@ def write_report(
         _notes(notes),
         _provenance(results, about or {}),
     ]
-    style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
+    style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

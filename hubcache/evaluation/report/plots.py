@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullLocator, PercentFormatter
 
-from hubcache.evaluation._figures import COLOURS
-from hubcache.evaluation._report_data import BOUND, SOURCES, Metric, Results
+from hubcache.evaluation.papers.figures import COLOURS
+from hubcache.evaluation.report.data import BOUND, SOURCES, Metric, Results
 
 SOURCE_COLOURS = ("#0b4f7c", "#3f8fc0", "#a9d0e8", "#e8a15c")
 

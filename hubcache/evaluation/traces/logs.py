@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hubcache._cells import Dates
 from hubcache._tables import read_blocks
-from hubcache.evaluation._trace_rows import Findings, Rows
+from hubcache.evaluation.traces.rows import Findings, Rows
 
 _PATTERNS = {
     "nginx": re.compile(

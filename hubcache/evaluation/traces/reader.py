@@ -18,9 +18,9 @@ from typing import Any, Literal, Self
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._tables import read_head
-from hubcache.evaluation._trace_logs import LogParser, log_format
-from hubcache.evaluation._trace_rows import FINDINGS, Findings, Parser, Rows
-from hubcache.evaluation._trace_table import TableParser
+from hubcache.evaluation.traces.logs import LogParser, log_format
+from hubcache.evaluation.traces.rows import FINDINGS, Findings, Parser, Rows
+from hubcache.evaluation.traces.table import TableParser
 from hubcache.topologies import Cluster
 
 Request = tuple[float, int, str, float]

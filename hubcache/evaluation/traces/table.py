@@ -10,7 +10,7 @@ from pathlib import Path
 from hubcache._cells import AmbiguousError, Dates, Numbers, is_clock, is_date_or_clock
 from hubcache._errors import InputError
 from hubcache._tables import Block, Table, column_key, open_table
-from hubcache.evaluation._trace_rows import Findings, Rows
+from hubcache.evaluation.traces.rows import Findings, Rows
 
 _SECONDS_IN = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
 _SECONDS_IN |= {"hours": 3600.0, "days": 86400.0}

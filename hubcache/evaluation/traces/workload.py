@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hubcache._errors import InputError
-from hubcache.evaluation._trace_rows import Request
+from hubcache.evaluation.traces.rows import Request
 from hubcache.placement._model import Floats
 from hubcache.topologies import Cluster
 

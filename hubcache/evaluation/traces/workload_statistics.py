@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hubcache.evaluation._workload import DAY_S, Integers
+from hubcache.evaluation.traces.workload import DAY_S, Integers
 from hubcache.placement._model import Floats
 
 MEASURED = {

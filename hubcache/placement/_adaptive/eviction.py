@@ -3,7 +3,7 @@
 import math
 from heapq import heappop, heappush
 
-from hubcache.placement._adaptive._appraiser import Appraiser, Ranking
+from hubcache.placement._adaptive.utility import Appraiser, Ranking
 from hubcache.placement._caches import Caches, sites_in
 
 _TRIAL_SHARE = 0.25

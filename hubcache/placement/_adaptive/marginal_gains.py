@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubcache.placement._adaptive._forecast import Singles
+from hubcache.placement._adaptive.forecast import Singles
 from hubcache.placement._caches import sites_in
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Network

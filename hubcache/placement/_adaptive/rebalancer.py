@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hubcache.placement._adaptive._appraiser import Appraiser
-from hubcache.placement._adaptive._shelf import Shelf
+from hubcache.placement._adaptive.eviction import Shelf
+from hubcache.placement._adaptive.utility import Appraiser
 from hubcache.placement._caches import Caches
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._search._ledger import Ledger, Task
-from hubcache.placement._search._objectives import TotalDelay
-from hubcache.placement._search._restock import restock
-from hubcache.placement._search._start import fill
+from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.objectives import TotalDelay
+from hubcache.placement._solvers.search.restock import restock
+from hubcache.placement._solvers.search.start import fill
 
 _MAX_UNITS = 256
 _MARGIN = 1.0

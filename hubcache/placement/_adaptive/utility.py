@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hubcache.placement._adaptive._forecast import Forecast
-from hubcache.placement._adaptive._offers import Offers
+from hubcache.placement._adaptive.forecast import Forecast
+from hubcache.placement._adaptive.marginal_gains import Offers
 from hubcache.placement._caches import Caches
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Floats, Network

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hubcache._errors import InputError
-from hubcache.placement._hetnet import HetNet
-from hubcache.placement._hierarchy import Hierarchy
+from hubcache.placement._analytic.hetnet import HetNet
+from hubcache.placement._analytic.hierarchy import Hierarchy
 
 _BACKHAUL_PRICE = 0.001
 _CACHE_PRICE = 0.1

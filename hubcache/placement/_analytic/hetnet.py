@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 
 from hubcache._documents import Document
 from hubcache._errors import InputError
-from hubcache.placement._load_limits import Limits
-from hubcache.placement._zipf import Exponent, Files
+from hubcache.placement._analytic.load_limits import Limits
+from hubcache.placement._analytic.zipf import Exponent, Files
 
 CELL_SHAPE = 3.575
 """κ: the area of a Poisson-Voronoi cell is close to a gamma distribution of this shape."""

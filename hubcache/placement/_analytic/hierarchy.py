@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from hubcache.placement._hetnet import HetNet
+from hubcache.placement._analytic.hetnet import HetNet
+from hubcache.placement._analytic.zipf import running_total, zipf
 from hubcache.placement._model import Floats
-from hubcache.placement._zipf import running_total, zipf
 
 Rule = Literal["proposition 2", "proposition 3", "proposition 4", "search"]
 

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from hubcache._documents import Document
+from hubcache.placement._analytic.zipf import Exponent, Files, running_total, zipf
 from hubcache.placement._model import Floats
 from hubcache.placement._ranking import Indices, fill
 from hubcache.placement._snake import snake_site
-from hubcache.placement._zipf import Exponent, Files, running_total, zipf
 
 Method = Literal["scan", "swarm"]
 CostRatio = Annotated[float, Field(gt=0, le=1e9)]

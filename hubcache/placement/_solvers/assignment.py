@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 
 from hubcache.placement._delays import Delays
-from hubcache.placement._memory import HYSTERESIS
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._programs import PlacementProgram, crcbp_program
-from hubcache.placement._search._descent import improve
-from hubcache.placement._search._ledger import Task
-from hubcache.placement._search._objectives import ReplicaCost
+from hubcache.placement._solvers.programs import PlacementProgram, crcbp_program
+from hubcache.placement._solvers.search.descent import improve
+from hubcache.placement._solvers.search.gain_table import Task
+from hubcache.placement._solvers.search.objectives import ReplicaCost
+from hubcache.placement._solvers.warm_start import HYSTERESIS
 
 
 class CostTable:

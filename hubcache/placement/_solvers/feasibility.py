@@ -4,8 +4,8 @@ import numpy as np
 
 from hubcache._errors import HubcacheError, InfeasibleError
 from hubcache._units import format_size
+from hubcache.placement._capacity import room, slots
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._room import room, slots
 
 # A cluster file does not say what unit its sizes are in, but ones this large are surely bytes.
 _SURELY_BYTES = 1e5

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hubcache.placement._highs_run import run, run_in_child
 from hubcache.placement._model import Floats
+from hubcache.placement._solvers.highs_run import run, run_in_child
 
 Indices = NDArray[np.intp]
 

@@ -14,8 +14,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hubcache.placement._highs import Indices
 from hubcache.placement._model import Flags, Floats
+from hubcache.placement._solvers.highs import Indices
 
 # A shortest-path repair moves one replica, and takes about as long as this many auction steps.
 _STEPS_PER_PATH = 8

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from hubcache.placement._delays import Delays
-from hubcache.placement._memory import HYSTERESIS
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._search._descent import improve
-from hubcache.placement._search._ledger import Ledger, Task
-from hubcache.placement._search._objectives import TotalDelay
+from hubcache.placement._solvers.search.descent import improve
+from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.objectives import TotalDelay
+from hubcache.placement._solvers.warm_start import HYSTERESIS
 
 
 def search_nearest(

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from hubcache.placement._highs import Program
+from hubcache.placement._capacity import room, slots
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._room import room, slots
+from hubcache.placement._solvers.highs import Program
 
 # A model too large for the time left would use it all up and give neither answer nor bound.
 # HiGHS also takes about a kilobyte for each variable.

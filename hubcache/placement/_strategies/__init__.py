@@ -1,1 +1,5 @@
-"""The built-in strategies. Each module is one, named after it, and sets `STRATEGY` to its class."""
+"""The built-in strategies.
+
+The registry lists this folder, so each module is one strategy, named as its file and exported as
+`STRATEGY`. What several of them need lives outside it.
+"""

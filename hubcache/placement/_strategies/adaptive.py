@@ -5,9 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from hubcache.placement._adaptive._appraiser import Appraiser
-from hubcache.placement._adaptive._moves import Mover
-from hubcache.placement._adaptive._shelf import Shelf
+from hubcache.placement._adaptive.eviction import Shelf
+from hubcache.placement._adaptive.rebalancer import Mover
+from hubcache.placement._adaptive.utility import Appraiser
 from hubcache.placement._caches import Caches
 from hubcache.placement._model import Network
 from hubcache.placement._strategy import Options, Strategy

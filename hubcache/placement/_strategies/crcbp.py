@@ -11,14 +11,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hubcache.placement._assignment import Assignment, CostTable
-from hubcache.placement._feasibility import check_room, no_placement
-from hubcache.placement._memory import Memory, deadline_of
+from hubcache.placement._capacity import slots
 from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
-from hubcache.placement._programs import judged, worth_trying
-from hubcache.placement._room import slots
+from hubcache.placement._solvers.assignment import Assignment, CostTable
+from hubcache.placement._solvers.feasibility import check_room, no_placement
+from hubcache.placement._solvers.min_cost_flow import NoRoomError, Transport
+from hubcache.placement._solvers.programs import judged, worth_trying
+from hubcache.placement._solvers.warm_start import Memory, deadline_of
 from hubcache.placement._strategy import Options, Strategy
-from hubcache.placement._transport import NoRoomError, Transport
 
 # Ties are broken by this share of the smallest cost: far above rounding, far below any real gain.
 _NUDGE = 1e-8

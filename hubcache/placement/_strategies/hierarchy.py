@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field
 
 from hubcache._errors import InputError
-from hubcache.placement._load_limits import Limits
+from hubcache.placement._analytic.load_limits import Limits
 from hubcache.placement._model import Network, Problem, Solution
 from hubcache.placement._ranking import covered, stock, traffic_shares, weighted
 from hubcache.placement._strategy import Options, Strategy

@@ -6,11 +6,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hubcache.placement._feasibility import check_room, no_placement
-from hubcache.placement._memory import Memory, deadline_of
 from hubcache.placement._model import Flags, Network, Problem, Solution
-from hubcache.placement._nearest_search import search_nearest, without_idle
-from hubcache.placement._programs import judged, nearest_program, worth_trying
+from hubcache.placement._solvers.feasibility import check_room, no_placement
+from hubcache.placement._solvers.nearest_search import search_nearest, without_idle
+from hubcache.placement._solvers.programs import judged, nearest_program, worth_trying
+from hubcache.placement._solvers.warm_start import Memory, deadline_of
 from hubcache.placement._strategy import Options, Strategy
 
 

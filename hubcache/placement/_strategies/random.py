@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from hubcache.placement._capacity import room
 from hubcache.placement._model import Problem, Solution
 from hubcache.placement._ranking import covered, favourites, traffic_shares
-from hubcache.placement._room import room
 from hubcache.placement._strategy import Options, Strategy
 
 Words = NDArray[np.uint64]

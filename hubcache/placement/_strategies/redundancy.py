@@ -5,6 +5,8 @@ The model is from arXiv:1703.10794. Here popularity is measured, and sizes and c
 
 import numpy as np
 
+from hubcache.placement._analytic.redundancy import CostRatio, MeasuredSites, Method, cheapest
+from hubcache.placement._capacity import room
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Flags, Floats, Problem, Solution
 from hubcache.placement._ranking import (
@@ -20,8 +22,6 @@ from hubcache.placement._ranking import (
     weighted,
     with_leftovers,
 )
-from hubcache.placement._redundancy import CostRatio, MeasuredSites, Method, cheapest
-from hubcache.placement._room import room
 from hubcache.placement._snake import deal
 from hubcache.placement._strategy import Options, Strategy
 

@@ -12,9 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from hubcache._errors import InputError
+from hubcache.placement._capacity import room
 from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
 from hubcache.placement._ranking import covered, favourites, in_place, standing, stock, weighted
-from hubcache.placement._room import room
 from hubcache.placement._strategy import Options, Strategy
 from hubcache.placement._tiers import (
     Tiers,

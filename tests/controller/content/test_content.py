@@ -3,9 +3,9 @@
 import pytest
 
 from hubcache import _messages as msg
-from hubcache.controller._explain import explain, routes
-from hubcache.controller._reconciler import is_unit_rule
-from hubcache.controller._views import placement
+from hubcache.controller.network.reconciler import is_unit_rule
+from hubcache.controller.server.explain import explain, routes
+from hubcache.controller.server.views import placement
 from hubcache.placement import Solution
 from tests.controller.fakes import Lab, diamond, unit
 

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hubcache._messages import service_address
-from hubcache.controller._compiler import Abilities, Layout, base_entries, user_rules
-from hubcache.controller._routing import Routes
-from hubcache.controller._rules import CONTROLLER_PORT, ETH_ARP
-from hubcache.controller._users import User
+from hubcache.controller.network.compiler import Abilities, Layout, base_entries, user_rules
+from hubcache.controller.network.routing import Routes
+from hubcache.controller.network.users import User
+from hubcache.controller.openflow.rules import CONTROLLER_PORT, ETH_ARP
 from hubcache.topologies import Cluster
 from hubcache.topologies._paths import configured_weights
 from hubcache.topologies._wiring import GATEWAY_MAC, wire

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from hubcache import InputError
 from hubcache import _messages as msg
-from hubcache.controller import _switch_messages as of
-from hubcache.controller._frames import Probes, read_host_frame
-from hubcache.controller._pipeline import Table
-from hubcache.controller._rules import CONTROLLER_PORT, Group, Rule, match
-from hubcache.controller._users import User
+from hubcache.controller.network.frames import Probes, read_host_frame
+from hubcache.controller.network.users import User
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.pipeline import Table
+from hubcache.controller.openflow.rules import CONTROLLER_PORT, Group, Rule, match
 from tests.controller.fakes import USER_PORT, FakeSwitch, Lab, arp_request, diamond, from_host, unit
 
 A = unit("a")

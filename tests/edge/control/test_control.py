@@ -23,7 +23,8 @@ from hubcache._messages import (
     Unit,
     Welcome,
 )
-from hubcache.edge import _demand, _learning
+from hubcache.edge.control import demand
+from hubcache.edge.fetch import manifest_loader
 from tests.edge.rig import ORIGIN, mpd, payload, playlist, until
 
 VIDEO = f"{ORIGIN}/v/manifest.mpd"
@@ -50,7 +51,7 @@ async def test_demand_names_the_unit_and_those_ahead(edge, origin, hub, monkeypa
     assert first.ahead == (unit(1),)  # sized from the bandwidth
     assert (second.unit.key, second.ahead) == (unit(1).key, ())
     assert second.unit.size_bytes == 12_000  # sized from the segments seen
-    monkeypatch.setattr(_demand, "DEMAND_REPEAT_S", 0)
+    monkeypatch.setattr(demand, "DEMAND_REPEAT_S", 0)
     await sources(edge, 5)
     assert (await hub.hears("r0", Demand, 3)).repeat
 
@@ -235,7 +236,7 @@ async def test_a_reconnection_reports_everything_again(rig, origin, hub, tmp_pat
 
 
 async def test_learn_reads_a_manifest_for_a_viewer_who_has_moved(edge, origin, hub, monkeypatch):
-    monkeypatch.setattr(_learning, "_CATCH_UP_S", 15)
+    monkeypatch.setattr(manifest_loader, "_CATCH_UP_S", 15)
     origin.video()
     page = origin.put("/v/manifest.mpd", mpd(), gate=asyncio.Event())
     await hub.order("r0", Learn(VIDEO))

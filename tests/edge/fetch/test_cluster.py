@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 
 from hubcache._messages import Demand, Holding, Pin
-from hubcache.edge import _upstream
+from hubcache.edge.fetch import upstream
 from tests.edge.rig import payload, playlist, until
 
 BODY = payload(600_000)
@@ -102,7 +102,7 @@ async def test_a_rule_change_under_a_transfer_resumes_it_elsewhere(rig, origin):
 
 
 async def test_a_path_that_goes_silent_is_given_up_for_the_hub(rig, origin, monkeypatch):
-    monkeypatch.setattr(_upstream, "_EDGE_TIMEOUT", aiohttp.ClientTimeout(sock_read=1))
+    monkeypatch.setattr(upstream, "_EDGE_TIMEOUT", aiohttp.ClientTimeout(sock_read=1))
     _, r1 = await rig.edges({})
     page = origin.put("/a", BODY, gate=asyncio.Event(), gate_at=200_000)
     async with r1.open("/a") as reply:

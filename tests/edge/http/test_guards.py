@@ -5,8 +5,9 @@ import socket
 import pytest
 
 from hubcache._messages import Demand, FillFailed, Learn, Pin, Segment, Unit
-from hubcache.edge import _demand, _server
-from hubcache.edge._manifests import MAX_BYTES
+from hubcache.edge.control import demand
+from hubcache.edge.http import server as server_module
+from hubcache.edge.video.manifests import MAX_BYTES
 from tests.edge.rig import ORIGIN, Origin, mpd, payload, until
 
 
@@ -108,7 +109,7 @@ async def test_bad_requests_are_refused(edge, origin, request_bytes, status):
 async def test_clients_that_stop_sending_or_reading_are_dropped(edge, origin, monkeypatch):
     origin.put("/a", bytes(20_000_000))
     await edge.get("/a")
-    monkeypatch.setattr(_server, "IDLE_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(server_module, "IDLE_TIMEOUT_S", 0.2)
     reader, writer = await edge.connect()
     writer.write(b"GET /a HTTP/1.0\r\n\r\n")
     await reader.readexactly(1)
@@ -126,8 +127,8 @@ async def test_a_manifest_over_the_size_limit_is_passed_on_unread(edge, origin, 
 
 
 async def test_one_player_cannot_flood_the_hub(edge, origin, hub, monkeypatch):
-    monkeypatch.setattr(_demand, "MAX_USER_REPORTS_PER_S", 3)
-    monkeypatch.setattr(_demand, "monotonic", lambda: 1.0)
+    monkeypatch.setattr(demand, "MAX_USER_REPORTS_PER_S", 3)
+    monkeypatch.setattr(demand, "monotonic", lambda: 1.0)
     origin.put("/a", b"x")
     for number in range(10):
         await edge.get(f"/a?{number}")

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hubcache.edge import _cache
-from hubcache.edge._http import parse_range
+from hubcache.edge.fetch import cache as cache_module
+from hubcache.edge.http.protocol import parse_range
 from tests.edge.rig import ORIGIN, payload, playlist, until
 
 BODY = payload(300_000)
@@ -346,7 +346,7 @@ async def test_a_token_stays_out_of_the_key_but_reaches_the_origin(rig, origin):
 
 
 async def test_stale_copies_are_served_while_the_origin_is_down(edge, origin, monkeypatch):
-    monkeypatch.setattr(_cache, "STALE_AFTER_S", 0.1)
+    monkeypatch.setattr(cache_module, "STALE_AFTER_S", 0.1)
     origin.put("/a", BODY, headers=EXPIRED)
     origin.put("/strict", BODY, headers={"Cache-Control": "max-age=0, must-revalidate"})
     await edge.get("/a")

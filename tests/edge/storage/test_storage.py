@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hubcache import HubcacheError, InputError
-from hubcache.edge import _disk
-from hubcache.edge._metadata import Receipt, describe
-from hubcache.edge._store import Store
+from hubcache.edge.http.metadata import Receipt, describe
+from hubcache.edge.storage import disk
+from hubcache.edge.storage.store import Store
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 from tests.edge.rig import payload, until
 
@@ -112,7 +112,7 @@ async def test_a_disk_that_fills_up_costs_the_player_nothing(edge, origin, monke
 
     origin.put("/a", payload(1_000_000))
     with monkeypatch.context() as patch:
-        patch.setattr(_disk, "write_all", write_until_full)
+        patch.setattr(disk, "write_all", write_until_full)
         assert (await edge.get("/a")).body == payload(1_000_000)
     assert not edge.files() + edge.files("part")
     assert edge.metrics.disk_errors == 1
@@ -149,15 +149,15 @@ async def test_no_descriptor_is_left_open(edge, origin):
 def test_a_directory_serves_one_edge_and_one_format(tmp_path):
     (tmp_path / "segments").mkdir()
     (tmp_path / "segments" / "holiday.seg").write_text("not ours")
-    first = _disk.Directory(tmp_path)
+    first = disk.Directory(tmp_path)
     assert first.scan_pieces() == []
     assert (tmp_path / "segments" / "holiday.seg").exists()
     with pytest.raises(HubcacheError, match="another edge"):
-        _disk.Directory(tmp_path)
+        disk.Directory(tmp_path)
     first.close()
     (tmp_path / "hubcache.json").write_text('{"version": 2}')
     with pytest.raises(InputError, match="format version 2"):
-        _disk.Directory(tmp_path)
+        disk.Directory(tmp_path)
 
 
 STEP = st.tuples(
@@ -172,7 +172,7 @@ STEP = st.tuples(
 @given(st.lists(STEP, max_size=20))
 def test_the_store_holds_only_true_bytes_and_counts_them(steps):
     with tempfile.TemporaryDirectory() as path:
-        directory = _disk.Directory(Path(path))
+        directory = disk.Directory(Path(path))
         store = Store(directory, 60, 500, EdgeMetrics())
         pinned = []
         for action, key, version, start, length in steps:

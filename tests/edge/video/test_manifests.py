@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hubcache.edge._catalogue import Catalogue
-from hubcache.edge._disk import Directory
-from hubcache.edge._manifests import MAX_BYTES, parse_manifest
-from hubcache.edge._manifests._model import ManifestError
-from hubcache.edge._manifests._summary import summarize
-from hubcache.edge._origins import Origins
-from hubcache.edge._store import Store
+from hubcache.edge.http.origins import Origins
+from hubcache.edge.storage.disk import Directory
+from hubcache.edge.storage.store import Store
+from hubcache.edge.video.catalogue import Catalogue
+from hubcache.edge.video.manifests import MAX_BYTES, parse_manifest
+from hubcache.edge.video.manifests.model import ManifestError
+from hubcache.edge.video.manifests.summary import summarize
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 from hubcache.topologies._settings import Origin
 from tests.edge.rig import ORIGIN, mpd, playlist

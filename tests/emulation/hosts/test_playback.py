@@ -7,11 +7,11 @@ import time
 import pytest
 from aiohttp import web
 
-from hubcache.emulation import _player
-from hubcache.emulation._media import encode
-from hubcache.emulation._origin import application
-from hubcache.emulation._results import playback_figures
-from hubcache.emulation._scenario import Catalogue
+from hubcache.emulation.hosts import player as player_module
+from hubcache.emulation.hosts.origin import application
+from hubcache.emulation.results import playback_figures
+from hubcache.emulation.scenario.media import encode
+from hubcache.emulation.scenario.scenario import Catalogue
 
 CATALOGUE = Catalogue(videos=2, segments=3, segment_s=0.24, bitrate_kbps=400)
 
@@ -26,7 +26,7 @@ def videos(tmp_path_factory):
 @pytest.fixture
 def play(videos, aiohttp_server, tmp_path, monkeypatch):
     """Watch v0, while `meddle(attempt, request)` may answer for the origin on one file."""
-    monkeypatch.setattr(_player, "RETRY_PAUSES_S", (0, 0))
+    monkeypatch.setattr(player_module, "RETRY_PAUSES_S", (0, 0))
 
     async def play(file=None, meddle=None, buffer_s=10):
         attempts = 0
@@ -45,7 +45,9 @@ def play(videos, aiohttp_server, tmp_path, monkeypatch):
         origin = str((await aiohttp_server(app)).make_url(""))
         digests = {f"/v0/{name}": digest for name, digest in videos["v0"].digests.items()}
         fetches = []
-        player = _player.Player("u1", origin, digests, buffer_s, time.monotonic(), fetches.append)
+        player = player_module.Player(
+            "u1", origin, digests, buffer_s, time.monotonic(), fetches.append
+        )
         await asyncio.to_thread(player.watch, "/v0/manifest.mpd", 0)
         return fetches, playback_figures(fetches, CATALOGUE.segments)
 

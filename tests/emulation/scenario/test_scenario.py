@@ -4,8 +4,8 @@ import networkx as nx
 import pytest
 
 from hubcache import InputError
-from hubcache.emulation._run import check_runnable
-from hubcache.emulation._scenario import built_in_scenarios, load_scenario, scenario_path
+from hubcache.emulation.run import check_runnable
+from hubcache.emulation.scenario.scenario import built_in_scenarios, load_scenario, scenario_path
 
 CLUSTER = """
 hub: r0

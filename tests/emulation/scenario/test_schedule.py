@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from hubcache.emulation._scenario import Scenario
-from hubcache.emulation._schedule import segment_requests, viewers
+from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.scenario.schedule import segment_requests, viewers
 
 CLUSTER = {
     "hub": "h",

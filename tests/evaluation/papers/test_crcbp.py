@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hubcache import InputError
-from hubcache.evaluation._crcbp_runs import Setting, simulate
-from hubcache.evaluation._figures import Claim, Reproduction
+from hubcache.evaluation.papers.crcbp_runs import Setting, simulate
+from hubcache.evaluation.papers.figures import Claim, Reproduction
 from hubcache.placement import Network
 from hubcache.topologies._random_mesh import random_mesh
 

@@ -6,9 +6,9 @@ import json
 import numpy as np
 import pytest
 
-from hubcache.evaluation import _hierarchy, _radio_runs, _redundancy, _zone_runs, _zones
-from hubcache.placement._hetnet import HetNet
-from hubcache.placement._redundancy import EqualSites
+from hubcache.evaluation.papers import hierarchy, hierarchy_runs, redundancy, zone_runs, zones
+from hubcache.placement._analytic.hetnet import HetNet
+from hubcache.placement._analytic.redundancy import EqualSites
 
 
 def reproduced(module, directory, effort, figures):
@@ -26,7 +26,7 @@ def failing(claims):
 
 
 def test_the_redundancy_paper(tmp_path):
-    claims = reproduced(_redundancy, tmp_path, 200, (3, 4, 5))
+    claims = reproduced(redundancy, tmp_path, 200, (3, 4, 5))
     assert failing(claims) == {
         "Saving against R = 0 at μ = 4",
         "Equation 3 as printed has its optimum inside the range",
@@ -36,7 +36,7 @@ def test_the_redundancy_paper(tmp_path):
 
 
 def test_the_zone_paper(tmp_path):
-    claims = reproduced(_zones, tmp_path, 1, (3, 6, 7, 8))
+    claims = reproduced(zones, tmp_path, 1, (3, 6, 7, 8))
     assert claims["zones has the best delay at every size"]["reproduced"]
     assert claims["zones has the best hit ratio at every size"]["reproduced"]
     assert claims["Simulated requests agree with the computed hit ratio"]["reproduced"]
@@ -44,7 +44,7 @@ def test_the_zone_paper(tmp_path):
 
 
 def test_the_hierarchy_paper(tmp_path):
-    claims = reproduced(_hierarchy, tmp_path, 10_000, range(3, 9))
+    claims = reproduced(hierarchy, tmp_path, 10_000, range(3, 9))
     assert failing(claims) == {
         "Lemma 2 matches cells and users placed at random",
         "The lemmas are lower bounds",
@@ -57,13 +57,13 @@ def test_the_hierarchy_paper(tmp_path):
 
 def test_simulated_requests_pay_the_models_cost():
     model = EqualSites(cost_ratio=6)
-    mean, error = _redundancy.simulate(model, 3, 4000, np.random.default_rng(1))
+    mean, error = redundancy.simulate(model, 3, 4000, np.random.default_rng(1))
     assert error < 0.01
-    assert mean == pytest.approx(_redundancy.expected_costs(model)[3], abs=4 * error)
+    assert mean == pytest.approx(redundancy.expected_costs(model)[3], abs=4 * error)
 
 
 def test_random_caches_hit_as_often_as_chance_says():
-    shares = np.mean([_zone_runs.run(_zone_runs.Setting("random"), s).shares for s in (0, 1)], 0)
+    shares = np.mean([zone_runs.run(zone_runs.Setting("random"), s).shares for s in (0, 1)], 0)
     small, macro = 250 / 2000, 500 / 2000
     assert shares[0] == pytest.approx(small, abs=0.02)
     assert shares[-1] == pytest.approx((1 - small) ** 3 * (1 - macro), abs=0.02)
@@ -73,5 +73,5 @@ def test_drawn_rates_are_the_lemmas_less_the_cost_of_fading():
     net, random, fading = HetNet(), np.random.default_rng(1), np.euler_gamma / np.log(2)
     macro = (net.macro_efficiency - fading) * net.macro_bandwidth_mhz * net.macro_share(150)
     small = (net.small_efficiency - fading) * net.small_bandwidth_mhz * net.small_share(850)
-    assert _radio_runs.macro_drawn(net, 150, 100_000, random) == pytest.approx(macro, rel=0.01)
-    assert _radio_runs.small_drawn(net, 850, 100_000, random) == pytest.approx(small, rel=0.01)
+    assert hierarchy_runs.macro_drawn(net, 150, 100_000, random) == pytest.approx(macro, rel=0.01)
+    assert hierarchy_runs.small_drawn(net, 850, 100_000, random) == pytest.approx(small, rel=0.01)

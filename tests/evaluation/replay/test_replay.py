@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hubcache import HubcacheError
-from hubcache.evaluation._belady import belady
-from hubcache.evaluation._replay import replay
-from hubcache.evaluation._traces import Trace
-from hubcache.evaluation._workload import Workload, user_sites
+from hubcache.evaluation.replay.belady import belady
+from hubcache.evaluation.replay.engine import replay
+from hubcache.evaluation.traces.reader import Trace
+from hubcache.evaluation.traces.workload import Workload, user_sites
 from hubcache.placement import Network, Solution, Strategy, strategy_names
 from hubcache.topologies import Cluster
 from hubcache.topologies._generate import Recipe, generate

@@ -7,11 +7,11 @@ import shutil
 import pytest
 
 from hubcache import InputError
-from hubcache.evaluation._sweep import sweep
-from hubcache.evaluation._sweep_plan import Comparison
-from hubcache.evaluation._sweep_results import means_of, notes_on
-from hubcache.evaluation._traces import Trace
-from hubcache.evaluation._workload import Workload
+from hubcache.evaluation.replay.sweep import sweep
+from hubcache.evaluation.replay.sweep_plan import Comparison
+from hubcache.evaluation.replay.sweep_results import means_of, notes_on
+from hubcache.evaluation.traces.reader import Trace
+from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement import Network
 from hubcache.topologies import save_cluster
 from tests.evaluation.replays import asks, line, run

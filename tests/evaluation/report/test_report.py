@@ -3,8 +3,8 @@ from html.parser import HTMLParser
 import pytest
 
 from hubcache import __version__
-from hubcache.evaluation._report import write_emulation_report, write_report
-from hubcache.evaluation._report_data import Estimate
+from hubcache.evaluation.report.data import Estimate
+from hubcache.evaluation.report.page import write_emulation_report, write_report
 
 MARKUP = '<img src="x"> $a_{$ id="y"'
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from hubcache import InputError, _tables
 from hubcache.cli._trace_options import trace_format
-from hubcache.evaluation._traces import Trace, TraceFormat
+from hubcache.evaluation.traces.reader import Trace, TraceFormat
 from tests.spellings import Spelling, hundredths, names, spellings
 
 SITES = ("hub", "r1", "r2", "Köln")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hubcache import InputError
-from hubcache.evaluation._workload import DAY_S, Workload
-from hubcache.evaluation._workload_statistics import MEASURED, statistics
+from hubcache.evaluation.traces.workload import DAY_S, Workload
+from hubcache.evaluation.traces.workload_statistics import MEASURED, statistics
 
 
 def figures(**settings):

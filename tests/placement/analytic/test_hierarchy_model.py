@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hubcache.placement._densities import best_density, caching_stations, with_backhaul
-from hubcache.placement._hetnet import HetNet
-from hubcache.placement._hierarchy import Hierarchy
-from hubcache.placement._load_limits import Limits
+from hubcache.placement._analytic.densities import best_density, caching_stations, with_backhaul
+from hubcache.placement._analytic.hetnet import HetNet
+from hubcache.placement._analytic.hierarchy import Hierarchy
+from hubcache.placement._analytic.load_limits import Limits
 
 BUDGETS = (0, 20, 50, 70, 500, 1160, 1300, 4000, 6050, 9000, 40_000, 200_000)
 

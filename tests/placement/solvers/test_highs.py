@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import pytest
 
-from hubcache.placement import _highs, _highs_run
+from hubcache.placement._solvers import highs, highs_run
 from tests.placement.problems import chain, fits, random_tree, solve
 
 
 @pytest.fixture
 def in_child(monkeypatch):
-    monkeypatch.setattr(_highs, "_LARGE", 0)
+    monkeypatch.setattr(highs, "_LARGE", 0)
 
 
 def test_a_child_proves_the_same_optimum(in_child):
@@ -31,7 +31,7 @@ def test_a_child_that_overruns_is_stopped_and_what_it_reported_counts(
         "os.write(1, pickle.dumps((None, 0.0)) + pickle.dumps((None, 1e9))[:-3])\n"
         "time.sleep(1000)\n"
     )
-    monkeypatch.setattr(_highs_run, "__file__", str(stuck))
+    monkeypatch.setattr(highs_run, "__file__", str(stuck))
     # Only the ends have room, so the bound before any search is 10 ms for each of the two users.
     task = chain([1, 0, 0, 1], [1], [[0], [1], [1], [0]], time_limit_s=1.5)
     solution = solve("nearest", task, replicas=1)
@@ -42,7 +42,7 @@ def test_a_child_that_overruns_is_stopped_and_what_it_reported_counts(
 def test_a_caller_may_have_used_highs_with_other_threads():
     script = """
 import highspy
-from hubcache.evaluation._crcbp_runs import solve, toy_problem
+from hubcache.evaluation.papers.crcbp_runs import solve, toy_problem
 theirs = highspy.Highs()
 theirs.silent()
 theirs.setOptionValue("threads", 2)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from hubcache import InfeasibleError
 from hubcache.placement import Network, Problem, create_strategy
-from hubcache.placement._assignment import Assignment
 from hubcache.placement._delays import Delays
+from hubcache.placement._solvers.assignment import Assignment
 from hubcache.topologies import load_cluster
 from hubcache.topologies._paths import configured_weights
 from tests.placement.problems import (

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 
 from hubcache.placement._delays import Delays
-from hubcache.placement._nearest_search import search_nearest
-from hubcache.placement._search._objectives import TotalDelay
+from hubcache.placement._solvers.nearest_search import search_nearest
+from hubcache.placement._solvers.search.objectives import TotalDelay
 from tests.placement.problems import chain, fits, random_tree, small_problems, solve
 
 

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hubcache.evaluation._traces import Trace
-from hubcache.evaluation._workload import Workload
+from hubcache.evaluation.traces.reader import Trace
+from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement import Network, create_strategy
-from hubcache.placement._adaptive._forecast import Forecast
+from hubcache.placement._adaptive.forecast import Forecast
 from hubcache.placement._planner import Planner
 from tests.evaluation.replays import asks, cases, line, run, tree
 from tests.placement.problems import cluster

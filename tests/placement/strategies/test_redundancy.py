@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hubcache.placement import Network, create_strategy
-from hubcache.placement._redundancy import EqualSites, MeasuredSites, cheapest
-from hubcache.placement._zipf import zipf
+from hubcache.placement._analytic.redundancy import EqualSites, MeasuredSites, cheapest
+from hubcache.placement._analytic.zipf import zipf
 from tests.placement.problems import cluster, problem, solve
 
 

@@ -1,14 +1,19 @@
-"""DASH and HLS manifests, read into renditions and their segments."""
+"""DASH and HLS manifests, read into renditions and their segments.
+
+This module recognises the format and calls `dash`, which reads through `xml`, or `hls`. Both give
+the values of `model`, within its limits. `sidx` lists the segments of a single-file rendition, and
+`summary` shows a manifest to a person.
+"""
 
 import codecs
 import re
 import zlib
 
 from hubcache._text import detect_encoding
-from hubcache.edge._manifests._dash import parse_dash
-from hubcache.edge._manifests._hls import parse_hls
-from hubcache.edge._manifests._model import MAX_BYTES as MAX_BYTES
-from hubcache.edge._manifests._model import Manifest, ManifestError
+from hubcache.edge.video.manifests.dash import parse_dash
+from hubcache.edge.video.manifests.hls import parse_hls
+from hubcache.edge.video.manifests.model import MAX_BYTES as MAX_BYTES
+from hubcache.edge.video.manifests.model import Manifest, ManifestError
 
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding=["']([\w.-]{1,30})["']""")
 _MPD_TAG = re.compile(r"<(\w+:)?MPD[\s>]")

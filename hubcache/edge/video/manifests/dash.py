@@ -10,9 +10,9 @@ from fractions import Fraction
 from xml.etree.ElementTree import Element
 
 from hubcache._messages import Segment
-from hubcache.edge._http import escape_url
-from hubcache.edge._manifests import _xml
-from hubcache.edge._manifests._model import (
+from hubcache.edge.http.protocol import escape_url
+from hubcache.edge.video.manifests import xml
+from hubcache.edge.video.manifests.model import (
     MAX_RENDITIONS,
     MAX_SEGMENTS,
     MAX_URL_CHARS,
@@ -80,7 +80,7 @@ class _Scope:
 
 
 def parse_dash(text: str, url: str) -> Manifest:
-    root = _xml.read_xml(text)
+    root = xml.read_xml(text)
     if root.tag != "MPD":
         raise ManifestError(f"its root element is <{root.tag:.40}>, not <MPD>")
     if sum(1 for _ in root.iter("Representation")) > MAX_RENDITIONS:
@@ -110,24 +110,24 @@ def _refresh_s(root: Element, renditions: list[Rendition]) -> float:
         r.segments.duration_s(0) for r in renditions if r.segments and r.segments.count != 0
     ]
     periods_s = [seconds for seconds in periods_s if seconds > 0]
-    if (update_s := _xml.duration_s(root.attrib, "minimumUpdatePeriod")) is not None:
+    if (update_s := xml.duration_s(root.attrib, "minimumUpdatePeriod")) is not None:
         periods_s.append(float(update_s))
     return min(periods_s, default=2) / 2
 
 
 def _periods(root: Element, live: bool) -> Iterator[tuple[Element, _Period]]:
     elements = root.findall("Period")
-    total_s = _xml.duration_s(root.attrib, "mediaPresentationDuration")
-    available_at = _xml.timestamp(root.attrib, "availabilityStartTime") if live else None
-    depth_s = _xml.duration_s(root.attrib, "timeShiftBufferDepth") if live else None
+    total_s = xml.duration_s(root.attrib, "mediaPresentationDuration")
+    available_at = xml.timestamp(root.attrib, "availabilityStartTime") if live else None
+    depth_s = xml.duration_s(root.attrib, "timeShiftBufferDepth") if live else None
     names: dict[str, int] = {}
     start_s = Fraction(0)
     for index, (element, following) in enumerate(itertools.zip_longest(elements, elements[1:])):
-        if (stated_s := _xml.duration_s(element.attrib, "start")) is not None:
+        if (stated_s := xml.duration_s(element.attrib, "start")) is not None:
             start_s = stated_s
-        duration_s = _xml.duration_s(element.attrib, "duration")
+        duration_s = xml.duration_s(element.attrib, "duration")
         if duration_s is None and following is not None:
-            end_s = _xml.duration_s(following.attrib, "start")
+            end_s = xml.duration_s(following.attrib, "start")
             duration_s = None if end_s is None else max(end_s - start_s, Fraction(0))
         elif duration_s is None and total_s:
             # A recording cut from a live stream keeps its start, but states only its own length.
@@ -151,7 +151,7 @@ def _rendition(
     name: str, representation: Element, scope: _Scope, period: _Period, budget: Budget
 ) -> Rendition:
     attributes = scope.attributes()
-    bandwidth = _xml.integer(representation.attrib, "bandwidth", 0)
+    bandwidth = xml.integer(representation.attrib, "bandwidth", 0)
     values = {"RepresentationID": representation.get("id", ""), "Bandwidth": str(bandwidth)}
     inits = []
     if template := attributes.get("initialization"):
@@ -166,7 +166,7 @@ def _rendition(
         segments = _templated(pattern, scope, period, budget)
     elif scope.mode == "SegmentList":
         segments = _listed(scope, period, budget)
-    elif index_range := _xml.byte_range(attributes, "indexRange"):
+    elif index_range := xml.byte_range(attributes, "indexRange"):
         index = Segment(budget.resolve(scope.base_url, ""), index_range)
         inits.append(index)
     else:
@@ -178,7 +178,7 @@ def _rendition(
 
 def _reference(element: Element, url: str, span: str, scope: _Scope, budget: Budget) -> Segment:
     return Segment(
-        budget.resolve(scope.base_url, element.get(url, "")), _xml.byte_range(element.attrib, span)
+        budget.resolve(scope.base_url, element.get(url, "")), xml.byte_range(element.attrib, span)
     )
 
 
@@ -212,15 +212,15 @@ def _pattern(template: str, base_url: str, values: dict[str, str]) -> str:
 
 def _templated(pattern: str, scope: _Scope, period: _Period, budget: Budget) -> Templated:
     attributes = scope.attributes()
-    timescale = _xml.integer(attributes, "timescale", 1, least=1)
-    offset = _xml.integer(attributes, "presentationTimeOffset", 0)
-    start_number = _xml.integer(attributes, "startNumber", 1)
+    timescale = xml.integer(attributes, "timescale", 1, least=1)
+    offset = xml.integer(attributes, "presentationTimeOffset", 0)
+    start_number = xml.integer(attributes, "startNumber", 1)
     end = None if period.duration_s is None else offset + period.duration_s * timescale
     timeline = scope.children("SegmentTimeline")
     count: int | None
     if timeline:
         runs, count = _timeline(timeline[0], end, budget)
-    elif duration := _xml.number(attributes, "duration"):
+    elif duration := xml.number(attributes, "duration"):
         count = None if end is None else math.ceil((end - offset) / duration)
         if "{time" not in pattern:  # finer ticks make a fractional duration whole
             timescale, offset = timescale * duration.denominator, offset * duration.denominator
@@ -231,7 +231,7 @@ def _templated(pattern: str, scope: _Scope, period: _Period, budget: Budget) -> 
     else:
         runs, count = (Run(0, offset, math.ceil((end or 0) - offset) or 1),), 1
     if "endNumber" in attributes:
-        numbered = max(0, _xml.integer(attributes, "endNumber", 0) - start_number + 1)
+        numbered = max(0, xml.integer(attributes, "endNumber", 0) - start_number + 1)
         count = numbered if count is None else min(count, numbered)
     if count is not None and count > MAX_SEGMENTS:
         raise ManifestError(f"it has more segments than the limit of {MAX_SEGMENTS:,}")
@@ -261,14 +261,14 @@ def _timeline(
     runs: list[Run] = []
     position = time = 0
     for row, following in itertools.zip_longest(rows, rows[1:]):
-        time = _xml.integer(row.attrib, "t", time)
-        if not (duration := _xml.integer(row.attrib, "d", 0)):
+        time = xml.integer(row.attrib, "t", time)
+        if not (duration := xml.integer(row.attrib, "d", 0)):
             raise ManifestError("each S of a SegmentTimeline needs a duration `d` above 0")
-        count = _xml.integer(row.attrib, "r", 0, least=-(2**31)) + 1
+        count = xml.integer(row.attrib, "r", 0, least=-(2**31)) + 1
         if count <= 0:
             until = end
             if following is not None:
-                until = Fraction(_xml.integer(following.attrib, "t", time + duration))
+                until = Fraction(xml.integer(following.attrib, "t", time + duration))
             if until is None:
                 return (*runs, Run(position, time, duration)), None
             count = max(0, math.ceil((until - time) / duration))
@@ -284,14 +284,14 @@ def _listed(scope: _Scope, period: _Period, budget: Budget) -> Listed:
     elements = scope.children("SegmentURL")
     budget.spend(len(elements))
     items = tuple(_reference(element, "media", "mediaRange", scope, budget) for element in elements)
-    timescale = _xml.integer(attributes, "timescale", 1, least=1)
-    start_number = _xml.integer(attributes, "startNumber", 1)
+    timescale = xml.integer(attributes, "timescale", 1, least=1)
+    start_number = xml.integer(attributes, "startNumber", 1)
     timeline = scope.children("SegmentTimeline")
     if timeline and (runs := _timeline(timeline[0], None, budget)[0]):
         timed = Templated("", runs, None, timescale, start_number)
         durations_s = tuple(timed.duration_s(position) for position in range(len(items)))
     else:
-        ticks = _xml.number(attributes, "duration")
+        ticks = xml.number(attributes, "duration")
         each_s = ticks / timescale if ticks else (period.duration_s or 0) / max(1, len(items))
         durations_s = (float(each_s),) * len(items)
     return Listed(items, durations_s, start_number if period.live else 0)

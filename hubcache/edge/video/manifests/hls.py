@@ -7,7 +7,7 @@ from typing import Any
 import m3u8
 
 from hubcache._messages import Segment
-from hubcache.edge._manifests._model import (
+from hubcache.edge.video.manifests.model import (
     MAX_ENTRIES,
     MAX_RENDITIONS,
     Budget,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from urllib.parse import urljoin
 
 from hubcache._messages import Segment
-from hubcache.edge._http import escape_url
+from hubcache.edge.http.protocol import escape_url
 
 MAX_BYTES = 16 * 2**20
 MAX_DEPTH = 32

@@ -3,7 +3,7 @@
 import struct
 
 from hubcache._messages import Segment
-from hubcache.edge._manifests._model import Listed, ManifestError
+from hubcache.edge.video.manifests.model import Listed, ManifestError
 
 MAX_INDEX_BYTES = 2**20
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from hubcache._errors import InputError
 from hubcache._messages import Segment
-from hubcache.edge._manifests import MAX_BYTES, decoded, parse_manifest
-from hubcache.edge._manifests._model import ManifestError, Rendition
+from hubcache.edge.video.manifests import MAX_BYTES, decoded, parse_manifest
+from hubcache.edge.video.manifests.model import ManifestError, Rendition
 
 
 def summarize(path: Path, base_url: str | None, with_urls: bool) -> dict[str, Any]:

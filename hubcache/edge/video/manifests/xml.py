@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
-from hubcache.edge._manifests._model import MAX_DEPTH, MAX_ELEMENTS, ManifestError
+from hubcache.edge.video.manifests.model import MAX_DEPTH, MAX_ELEMENTS, ManifestError
 
 _NUMBER = r"(\d{1,20}(?:\.\d{0,30})?|\.\d{1,30})"
 _DURATION = re.compile(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hubcache.placement._highs import Indices
 from hubcache.placement._model import Floats
-from hubcache.placement._search._ledger import Ledger
-from hubcache.placement._search._restock import DROPPED, exits
+from hubcache.placement._solvers.highs import Indices
+from hubcache.placement._solvers.search.gain_table import Ledger
+from hubcache.placement._solvers.search.restock import DROPPED, exits
 
 _MOST_REPLICAS = 160
 _MOST_OPENERS = 1000

@@ -6,11 +6,11 @@ import zlib
 import numpy as np
 
 from hubcache.placement._model import Flags
-from hubcache.placement._search._chains import shift_chains
-from hubcache.placement._search._ledger import Ledger, Task
-from hubcache.placement._search._regroup import regroup
-from hubcache.placement._search._restock import restock
-from hubcache.placement._search._start import feasible_start, fill
+from hubcache.placement._solvers.search.chains import shift_chains
+from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.regroup import regroup
+from hubcache.placement._solvers.search.restock import restock
+from hubcache.placement._solvers.search.start import feasible_start, fill
 
 # A saving under this share of the whole cost is rounding, and is no reason to move anything.
 _NOISE = 1e-12

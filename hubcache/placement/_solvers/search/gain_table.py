@@ -5,9 +5,9 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from hubcache.placement._highs import Indices
+from hubcache.placement._capacity import room
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._room import room
+from hubcache.placement._solvers.highs import Indices
 
 # Videos are priced in batches of about this many numbers, which stay in the processor's cache.
 _BATCH = 60_000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hubcache.placement._highs import Indices
 from hubcache.placement._model import Flags, Floats
-from hubcache.placement._search._ledger import Margins, run_starts
+from hubcache.placement._solvers.highs import Indices
+from hubcache.placement._solvers.search.gain_table import Margins, run_starts
 
 
 class ReplicaCost:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hubcache.placement._highs import Indices
 from hubcache.placement._model import Flags, Floats
-from hubcache.placement._search._ledger import Ledger, Task
+from hubcache.placement._solvers.highs import Indices
+from hubcache.placement._solvers.search.gain_table import Ledger, Task
 
 # One step's trials work through about this many numbers at a time.
 _WORK = 15_000

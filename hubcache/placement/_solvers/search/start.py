@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
-from hubcache.placement._highs import Indices
+from hubcache.placement._capacity import knapsack
 from hubcache.placement._model import Flags, Floats
-from hubcache.placement._room import knapsack
-from hubcache.placement._search._ledger import Ledger, Task, run_starts
+from hubcache.placement._solvers.highs import Indices
+from hubcache.placement._solvers.search.gain_table import Ledger, Task, run_starts
 
 
 def feasible_start(task: Task, start: Flags) -> Ledger | None:

@@ -1,0 +1,6 @@
+"""Process 1 of a testbed's namespaces, and all that it builds there.
+
+`agent` takes calls from the testbed. Given a `spec`, it starts Open vSwitch with `ovs`, makes the
+shaped `links`, and has Mininet make the bridges and hosts in `network`. They run the system's tools
+through `programs`.
+"""
