@@ -10,8 +10,8 @@ import numpy as np
 
 from hubcache import _messages as edge
 from hubcache.controller.content.edges import EdgeChannel, Edges
-from hubcache.controller.content.manager import Content
-from hubcache.controller.content.planning import Outcome
+from hubcache.controller.content.manager import ContentManager
+from hubcache.controller.content.planning import PlanResult
 from hubcache.controller.network.compiler import Gateways
 from hubcache.controller.network.fabric import Fabric
 from hubcache.controller.network.links import DELAY_SAMPLES
@@ -30,7 +30,7 @@ _EDGE_GRACE_S = 5.0
 _SWITCH_GRACE_S = 12.0  # Open vSwitch backs off for up to 8 s between attempts to connect
 
 
-class Hub:
+class Controller:
     """Feed it events, call `tick` often, and call `advance` after either."""
 
     def __init__(self, now: float, cluster: Cluster, metrics: ControllerMetrics) -> None:
@@ -47,14 +47,14 @@ class Hub:
         )
         self.fabric = Fabric(now, cluster, metrics, self._follow_user)
         self.edges = Edges(self.names)
-        self.content = Content(now, planner, self.edges, metrics)
+        self.content = ContentManager(now, planner, self.edges, metrics)
         self.steering = Steering(
             self.strategy, planner.demand, list(self.fabric.switches.values()), self.content.holders
         )
         self.awaiting_edges = True
         """Until all edges have reported, nothing is planned or steered, and none counts as dead."""
         self.solves = 0
-        self.last_solve = Outcome()
+        self.last_solve = PlanResult()
         self.strategy_error: str | None = None
         self._metrics = metrics
         self._started_at = self._incomplete_at = now
@@ -63,7 +63,7 @@ class Hub:
         self._defaults: list[int | None] = []
         self._follow_gateways()
 
-    def inherit(self, now: float, old: "Hub") -> None:
+    def inherit(self, now: float, old: "Controller") -> None:
         """After a reload, take over what switches and edges cannot give back."""
         shared = {
             old.numbers[name]: self.numbers[name] for name in old.numbers if name in self.names
@@ -129,7 +129,7 @@ class Hub:
             self._edges_changed = False
             self.content.planning.set_network(self._network())
             self._follow_gateways()
-            for user in self.fabric.attachments.users:
+            for user in self.fabric.host_tracker.users:
                 self._follow_user(now, user)
         replicas = self.content.replicas
         draining = replicas.advance(now)
@@ -144,27 +144,27 @@ class Hub:
         self._ready_since = []
         self.edges.flush()
 
-    def next_step(self, now: float) -> Callable[[], Outcome] | None:
+    def next_step(self, now: float) -> Callable[[], PlanResult] | None:
         """Planning to run on another thread. Hand its outcome to `planned`."""
         return None if self.awaiting_edges else self.content.planning.next_step(now)
 
-    def planned(self, now: float, outcome: Outcome) -> None:
+    def planned(self, now: float, result: PlanResult) -> None:
         self.content.now = now
-        self.content.planning.finished(now, outcome)
-        if outcome.errors:
+        self.content.planning.finished(now, result)
+        if result.errors:
             self._metrics.solve_failures.inc()
-            if outcome.errors[0] != self.strategy_error:
-                _log.error("the strategy failed, so the last plan stays: %s", outcome.errors[0])
-            self.strategy_error = outcome.errors[0]
-        elif outcome.solution or not self.content.planner.plans:
+            if result.errors[0] != self.strategy_error:
+                _log.error("the strategy failed, so the last plan stays: %s", result.errors[0])
+            self.strategy_error = result.errors[0]
+        elif result.solution or not self.content.planner.plans:
             self.strategy_error = None
-        if outcome.solution and outcome.solve_s is not None:
-            self._metrics.solve_seconds.observe(outcome.solve_s)
-            self.solves, self.last_solve = self.solves + 1, outcome
-        self.content.follow(outcome.changes)
-        if outcome.new_network or outcome.solution:
-            self._follow_gateways(review=outcome.new_network)
-        if outcome.solve_s is not None or not self.content.planner.plans:
+        if result.solution and result.solve_s is not None:
+            self._metrics.solve_seconds.observe(result.solve_s)
+            self.solves, self.last_solve = self.solves + 1, result
+        self.content.follow(result.changes)
+        if result.new_network or result.solution:
+            self._follow_gateways(review=result.new_network)
+        if result.solve_s is not None or not self.content.planner.plans:
             self.content.prefetch(self._defaults.__getitem__)
 
     def _live_edges(self) -> frozenset[str]:
@@ -178,9 +178,7 @@ class Hub:
         # A plan fills a cache to the brim, which would leave a gateway no room to prefetch into.
         caching = self.cluster.caching
         unit_bytes = caching.unit_segments * self.cluster.segment_size
-        gateways = np.array(
-            [site.router is not None for site in self.fabric.layout.wiring.values()]
-        )
+        gateways = np.array([site.router is not None for site in self.fabric.state.wiring.values()])
         worthwhile = capacity * _PREFETCH_SHARE >= (1 + caching.prefetch_units) * unit_bytes
         if caching.prefetch_units:
             capacity[gateways & worthwhile] *= 1 - _PREFETCH_SHARE
@@ -226,7 +224,7 @@ class Hub:
     def _follow_user(self, now: float, user: User) -> None:
         """Demand belongs to the edge that the user's players now reach."""
         self.content.now = now
-        serving = self.fabric.layout.serving_edge(user.site) or user.site
+        serving = self.fabric.state.serving_edge(user.site) or user.site
         self.content.user_moved(user.address, self.numbers[serving])
 
     def _time_steering(self, since: list[float]) -> None:

@@ -21,7 +21,7 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
     management network. A host with no other default route gets one through the cluster.
     """
     plan = cluster.addressing
-    via = ["via", str(plan.gateway), "dev", interface, "onlink"]
+    via = ["via", str(plan.virtual_gateway), "dev", interface, "onlink"]
     origins = [(a, origin.port) for origin in cluster.origins for a in origin.dialled_addresses]
     routed = [plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix]
     # A `local` route for the service prefix would stop this host from dialling it, so connections

@@ -114,12 +114,12 @@ class Addressing(Document):
         return self
 
     @property
-    def gateway(self) -> IPv4Address:
+    def virtual_gateway(self) -> IPv4Address:
         """The virtual router that every host uses as its default route."""
         return self.infrastructure_prefix[1]
 
     @property
-    def mirror(self) -> IPv4Address:
+    def hairpin(self) -> IPv4Address:
         """The source address of an edge's own connection when its switch turns it back."""
         return self.infrastructure_prefix[2]
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 from hubcache._errors import InputError
 from hubcache.topologies._cluster import Cluster, Site, reachable
 
-GATEWAY_MAC = "02:48:43:00:00:01"
+VIRTUAL_GATEWAY_MAC = "02:48:43:00:00:01"
 
 _Value = TypeVar("_Value", bound=Hashable)
 
@@ -97,10 +97,10 @@ def _addresses(cluster: Cluster) -> tuple[dict[str, IPv4Address], dict[str, str]
     plan = cluster.addressing
     prefix = plan.infrastructure_prefix
     addresses: dict[str, IPv4Address | None] = {
-        "the virtual gateway": plan.gateway,
-        "the mirror address": plan.mirror,
+        "the virtual gateway": plan.virtual_gateway,
+        "the mirror address": plan.hairpin,
     }
-    macs: dict[str, str | None] = {"the virtual gateway": GATEWAY_MAC}
+    macs: dict[str, str | None] = {"the virtual gateway": VIRTUAL_GATEWAY_MAC}
     for index, site in enumerate(cluster.sites):
         field = f"sites[{index}].edge"
         if site.edge.address and site.edge.address not in prefix:

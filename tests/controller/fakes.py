@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
 from hubcache import _messages as msg
-from hubcache.controller.core import Hub
+from hubcache.controller.core import Controller
 from hubcache.controller.network.reconciler import is_unit_rule
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.rules import (
@@ -23,7 +23,7 @@ from hubcache.controller.openflow.rules import (
 from hubcache.controller.server.views import status
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies import Cluster
-from hubcache.topologies._wiring import GATEWAY_MAC, wire
+from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, wire
 
 ORIGIN = "10.200.0.1"
 USER_PORT = 100
@@ -116,7 +116,7 @@ def tcp(port, mac, source, target, target_port):
     return {
         "in_port": port,
         "eth_src": mac,
-        "eth_dst": GATEWAY_MAC,
+        "eth_dst": VIRTUAL_GATEWAY_MAC,
         "eth_type": ETH_IP,
         "ipv4_src": str(source),
         "ipv4_dst": str(target),
@@ -176,10 +176,10 @@ class FakeSwitch(Table):
 
     def close(self):
         self.inbox.clear()
-        self.lab.hub.fabric.disconnected(self)
+        self.lab.controller.fabric.disconnected(self)
 
     def tell(self, event):
-        self.lab.hub.fabric.handle(self.lab.now, self, event)
+        self.lab.controller.fabric.handle(self.lab.now, self, event)
 
     def work(self):
         while self.inbox and not self.paused:
@@ -195,9 +195,9 @@ class FakeSwitch(Table):
                 self.changes.append(command)
                 self.entries.pop(entry.key, None)
             case of.AddMeter() if "meters" in self.unsupported:
-                return of.Refused(command, "no meters")
+                return of.ErrorReply(command, "no meters")
             case of.Barrier(serial):
-                return of.Confirmed(serial)
+                return of.BarrierReply(serial)
             case of.ReadGroups():
                 return of.GroupsRead([e for e in self.entries.values() if isinstance(e, Group)])
             case of.ReadRules(token, table):
@@ -207,7 +207,7 @@ class FakeSwitch(Table):
                 return of.RulesCounted(len(rules))
             case of.ReadPorts():
                 return of.PortsRead(dict(self.received_bytes))
-            case of.SendFrame(frame, ports):
+            case of.PacketOut(frame, ports):
                 for port in ports:
                     self.lab.transmit(self, port, frame)
         return None
@@ -217,17 +217,17 @@ class FakeSwitch(Table):
         self.changes.append(command)
         if isinstance(entry, Group):
             if "groups" in self.unsupported:
-                return of.Refused(command, "no groups")
+                return of.ErrorReply(command, "no groups")
             assert command.replaces == (entry.key in self.entries)
         else:
             groups = [action.group for action in entry.actions if isinstance(action, ToGroup)]
             if not self.entries.keys() >= set(groups):
-                return of.Refused(command, "no such group")
+                return of.ErrorReply(command, "no such group")
             if entry.meter and "meters" in self.unsupported:
-                return of.Refused(command, "no such meter")
+                return of.ErrorReply(command, "no such meter")
             full = sum(map(is_unit_rule, self.entries.values())) == self.max_unit_rules
             if full and is_unit_rule(entry) and entry.key not in self.entries:
-                return of.Refused(command, "full", table_full=True)
+                return of.ErrorReply(command, "full", table_full=True)
         self.entries[entry.key] = entry
         return None
 
@@ -250,10 +250,10 @@ class FakeEdge:
         self.inbox.clear()
 
     def report(self, *reports):
-        self.lab.hub.edge_reported(self.lab.now, self, reports)
+        self.lab.controller.edge_reported(self.lab.now, self, reports)
 
     def connect(self):
-        self.lab.hub.edge_connected(self.lab.now, self)
+        self.lab.controller.edge_connected(self.lab.now, self)
         held = (msg.Holding(u, key in self.whole, True) for key, u in self.pinned.items())
         self.report(*held, msg.Hello())
 
@@ -297,17 +297,17 @@ class Lab:
             for a, b in self.delay_ms
         }
         self.silent = set()
-        self.start_hub()
+        self.start_controller()
         self.connect_all()
         self.run(3)
 
-    def start_hub(self):
+    def start_controller(self):
         self.metrics = ControllerMetrics()
-        self.hub = Hub(self.now, self.cluster, self.metrics)
+        self.controller = Controller(self.now, self.cluster, self.metrics)
 
     def connect_all(self):
         for switch in self.switches.values():
-            self.hub.fabric.connected(self.now, switch)
+            self.controller.fabric.connected(self.now, switch)
         for edge in self.edges.values():
             edge.connect()
 
@@ -322,21 +322,21 @@ class Lab:
         passes = (sender, receiver) not in self.silent and port not in switch.down_ports
         if passes and self.switches[receiver].process(packet) == CONTROLLER_PORT:
             delay_s = self.delay_ms.get((sender, receiver), 0) / 1000
-            self.hub.fabric.handle(
-                self.now + delay_s, self.switches[receiver], of.FrameIn(in_port, frame)
+            self.controller.fabric.handle(
+                self.now + delay_s, self.switches[receiver], of.PacketIn(in_port, frame)
             )
 
     def settle(self):
         """Let everything happen that needs no time to pass."""
         parts = [*self.switches.values(), *self.edges.values()]
         for _ in range(1000):
-            self.hub.advance(self.now)
-            if step := self.hub.next_step(self.now):
-                self.hub.planned(self.now, step())
+            self.controller.advance(self.now)
+            if step := self.controller.next_step(self.now):
+                self.controller.planned(self.now, step())
             busy = [part for part in parts if part.inbox and not getattr(part, "paused", False)]
             for part in busy:
                 part.work()
-            if not (step or busy or self.hub.steering.busy):
+            if not (step or busy or self.controller.steering.busy):
                 return
         raise AssertionError("the hub never settles")
 
@@ -346,18 +346,18 @@ class Lab:
             for edge in self.edges.values():
                 if edge.beating:
                     edge.report(msg.Heartbeat(0, {}, 0))
-            self.hub.tick(self.now)
+            self.controller.tick(self.now)
             self.settle()
 
     def status(self):
-        return status(self.hub)
+        return status(self.controller)
 
     def metric(self, name, **labels):
         return self.metrics.registry.get_sample_value(f"hubcache_{name}", labels)
 
     def attach(self, site, address="10.1.0.7", mac="02:00:00:00:00:07", port=USER_PORT):
-        request = arp_request(mac, address, self.cluster.addressing.gateway)
-        self.switches[site].tell(of.FrameIn(port, request))
+        request = arp_request(mac, address, self.cluster.addressing.virtual_gateway)
+        self.switches[site].tell(of.PacketIn(port, request))
         self.settle()
         return tcp(port, mac, address, ORIGIN, 80)
 

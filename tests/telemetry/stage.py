@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from aiohttp import web
 
-from hubcache.controller.core import Hub
+from hubcache.controller.core import Controller
 from hubcache.controller.server import views
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.telemetry._map import map_routes
@@ -31,7 +31,7 @@ class Stage:
 
     def set(self, cluster):
         """The real controller's status of the cluster, made healthy."""
-        status = views.status(Hub(0, cluster, ControllerMetrics()))
+        status = views.status(Controller(0, cluster, ControllerMetrics()))
         for site in status["sites"]:
             site.update(switch_connected=True, edge_alive=True)
         self.status = status | {"ready": True, "problems": []}

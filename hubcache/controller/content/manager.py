@@ -17,7 +17,7 @@ from hubcache.telemetry._controller_metrics import ControllerMetrics
 _log = logging.getLogger(__name__)
 
 
-class Content:
+class ContentManager:
     """Sites are numbers here, as they are for strategies."""
 
     def __init__(

@@ -19,7 +19,7 @@ Job = Callable[[], None]
 
 
 @dataclass
-class Outcome:
+class PlanResult:
     changes: Sequence[Change] = ()
     new_network: bool = False
     solution: Solution | None = None
@@ -58,7 +58,7 @@ class PlanningLoop:
         self._network = network
         self._unsolved = self.planner.plans
 
-    def next_step(self, now: float) -> Callable[[], Outcome] | None:
+    def next_step(self, now: float) -> Callable[[], PlanResult] | None:
         """Work for another thread, if there is any. Hand its outcome to `finished`."""
         solve = self._unsolved and now >= self._solve_after
         if self._running or not (self._jobs or self._network or solve):
@@ -68,24 +68,26 @@ class PlanningLoop:
         self._unsolved &= not solve
         return step
 
-    def finished(self, now: float, outcome: Outcome) -> None:
+    def finished(self, now: float, result: PlanResult) -> None:
         self._running = False
-        if outcome.solve_s is not None:
+        if result.solve_s is not None:
             # Resting leaves most of the processor to the switches and the edges' reports.
-            self._solve_after = now + max(_MIN_SOLVE_GAP_S, 2 * outcome.solve_s)
+            self._solve_after = now + max(_MIN_SOLVE_GAP_S, 2 * result.solve_s)
 
-    def _step(self, now: float, network: Network | None, jobs: list[Job], solve: bool) -> Outcome:
-        outcome = Outcome(new_network=network is not None)
+    def _step(
+        self, now: float, network: Network | None, jobs: list[Job], solve: bool
+    ) -> PlanResult:
+        result = PlanResult(new_network=network is not None)
 
         def replan() -> None:
             started = time.perf_counter()
             try:
-                outcome.solution = self.planner.replan(now)
+                result.solution = self.planner.replan(now)
             finally:
-                outcome.solve_s = time.perf_counter() - started
+                result.solve_s = time.perf_counter() - started
 
         def collect() -> None:
-            outcome.changes = self.planner.take_changes(now)
+            result.changes = self.planner.take_changes(now)
 
         if network:
             jobs.insert(0, partial(self.planner.set_network, network))
@@ -95,7 +97,7 @@ class PlanningLoop:
             try:
                 job()
             except Exception as error:  # a strategy may be anyone's code
-                if not outcome.errors:
+                if not result.errors:
                     _log.debug("the strategy failed", exc_info=True)
-                outcome.errors.append(f"{type(error).__name__}: {error}")
-        return outcome
+                result.errors.append(f"{type(error).__name__}: {error}")
+        return result

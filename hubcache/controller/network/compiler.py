@@ -32,19 +32,19 @@ from hubcache.controller.openflow.rules import (
 )
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._settings import split_endpoint
-from hubcache.topologies._wiring import GATEWAY_MAC, SiteWiring
+from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, SiteWiring
 
 PACKET_IN_METER = 1
 _GATEWAY_GROUP = 1
 _FIRST_PATH_GROUP = 10
 _SHARE_STEPS = 100
-_FROM_GATEWAY = SetField("eth_src", GATEWAY_MAC)
+_FROM_GATEWAY = SetField("eth_src", VIRTUAL_GATEWAY_MAC)
 
 Gateways = Sequence[tuple[str, float]]
 
 
 @dataclass(frozen=True)
-class Abilities:
+class Capabilities:
     """The optional parts of OpenFlow that a switch has not refused."""
 
     groups: bool = True
@@ -52,7 +52,7 @@ class Abilities:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FabricState:
     """What the base entries depend on."""
 
     cluster: Cluster
@@ -74,14 +74,14 @@ class Layout:
         )
 
 
-def base_entries(layout: Layout, site: str, abilities: Abilities) -> list[Entry]:
-    here = layout.wiring[site]
+def base_entries(state: FabricState, site: str, capabilities: Capabilities) -> list[Entry]:
+    here = state.wiring[site]
     return [
-        *_classify(layout, here, abilities),
-        *_access(layout, here),
-        *_steer(layout, here, abilities),
-        *_route(layout, here),
-        *_forward(layout, here, abilities),
+        *_classify(state, here, capabilities),
+        *_access(state, here),
+        *_steer(state, here, capabilities),
+        *_route(state, here),
+        *_forward(state, here, capabilities),
     ]
 
 
@@ -142,13 +142,13 @@ def _out(mac: str, port: int) -> tuple[Action, ...]:
 
 def _gateway_arp(cluster: Cluster, port: int, address: str, mac: str) -> Rule:
     """Turns one host's ARP request into the reply, so it resolves with the controller down."""
-    gateway = str(cluster.addressing.gateway)
+    gateway = str(cluster.addressing.virtual_gateway)
     request = match(
         in_port=port, eth_src=mac, eth_type=ETH_ARP, arp_op=1, arp_spa=address, arp_tpa=gateway
     )
     reply = (
         SetField("arp_op", 2),
-        SetField("arp_sha", GATEWAY_MAC),
+        SetField("arp_sha", VIRTUAL_GATEWAY_MAC),
         SetField("arp_spa", gateway),
         SetField("arp_tha", mac),
         SetField("arp_tpa", address),
@@ -157,13 +157,13 @@ def _gateway_arp(cluster: Cluster, port: int, address: str, mac: str) -> Rule:
     return Rule(Table.CLASSIFY, Priority.HOST, request, reply, note=f"gateway ARP of {address}")
 
 
-def _classify(layout: Layout, here: SiteWiring, abilities: Abilities) -> Iterator[Rule]:
-    table, plan = Table.CLASSIFY, layout.cluster.addressing
+def _classify(state: FabricState, here: SiteWiring, capabilities: Capabilities) -> Iterator[Rule]:
+    table, plan = Table.CLASSIFY, state.cluster.addressing
     punt = (Output(CONTROLLER_PORT),)
-    meter = PACKET_IN_METER if abilities.meters else None
+    meter = PACKET_IN_METER if capabilities.meters else None
     yield Rule(table, Priority.MISS, (), punt, meter=meter, note="new users and other ARP")
     for name, port in here.link_ports.items():
-        rate_bps = round(layout.reported_rates_mbps.get((name, here.name), 0) * 1e6)
+        rate_bps = round(state.reported_rates_mbps.get((name, here.name), 0) * 1e6)
         probes = match(in_port=port, eth_type=ETH_PROBE)
         yield Rule(table, Priority.HOST, probes, punt, cookie=rate_bps, note=f"probes from {name}")
         # The TTL ends any loop while switches disagree, or after a second failure.
@@ -172,11 +172,11 @@ def _classify(layout: Layout, here: SiteWiring, abilities: Abilities) -> Iterato
         yield Rule(table, Priority.HOST, transit, step, Table.FORWARD, note=f"link from {name}")
     from_edge = match(in_port=here.edge.port, eth_type=ETH_IP)
     yield Rule(table, Priority.HOST, from_edge, (), Table.STEER, note="from the edge")
-    yield _gateway_arp(layout.cluster, here.edge.port, str(here.edge.address), here.edge.mac)
+    yield _gateway_arp(state.cluster, here.edge.port, str(here.edge.address), here.edge.mac)
     if router := here.router:
         from_core = match(in_port=router.port, eth_type=ETH_IP)
         yield Rule(table, Priority.HOST, from_core, (), Table.ROUTE, note="from the backhaul")
-        yield _gateway_arp(layout.cluster, router.port, str(router.address), router.mac)
+        yield _gateway_arp(state.cluster, router.port, str(router.address), router.mac)
         to_peer_port = match(
             in_port=router.port,
             eth_type=ETH_IP,
@@ -187,8 +187,8 @@ def _classify(layout: Layout, here: SiteWiring, abilities: Abilities) -> Iterato
         yield Rule(table, Priority.EXCEPTION, to_peer_port, note="the peer port is for edges")
 
 
-def _access(layout: Layout, here: SiteWiring) -> Iterator[Rule]:
-    table, cluster, plan = Table.ACCESS, layout.cluster, layout.cluster.addressing
+def _access(state: FabricState, here: SiteWiring) -> Iterator[Rule]:
+    table, cluster, plan = Table.ACCESS, state.cluster, state.cluster.addressing
     yield Rule(table, Priority.MISS, (), (), Table.ROUTE, note="traffic that is not video")
     closed = match(eth_type=ETH_IP, ipv4_dst=plan.infrastructure_prefix)
     yield Rule(table, Priority.PREFIX, closed, note="closed to users")
@@ -205,8 +205,8 @@ def _access(layout: Layout, here: SiteWiring) -> Iterator[Rule]:
             if not (IPv4Address(host).is_loopback or IPv4Address(host).is_unspecified):
                 control = match(eth_type=ETH_IP, ipv4_dst=host, ip_proto=IP_TCP, tcp_dst=port)
                 yield Rule(table, Priority.EXCEPTION, control, note="the controller")
-    if edge := layout.serving_edge(here.name):
-        to_edge = (SetField("eth_dst", layout.wiring[edge].edge.mac),)
+    if edge := state.serving_edge(here.name):
+        to_edge = (SetField("eth_dst", state.wiring[edge].edge.mac),)
         for origin in cluster.origins:
             note = f"players of {origin.url} to {edge}"
             for address in map(str, origin.dialled_addresses):
@@ -216,28 +216,28 @@ def _access(layout: Layout, here: SiteWiring) -> Iterator[Rule]:
                 yield Rule(table, Priority.HOST + 1, dial, to_edge, Table.FORWARD, note=note)
 
 
-def _steer(layout: Layout, here: SiteWiring, abilities: Abilities) -> Iterator[Entry]:
-    table, plan = Table.STEER, layout.cluster.addressing
+def _steer(state: FabricState, here: SiteWiring, capabilities: Capabilities) -> Iterator[Entry]:
+    table, plan = Table.STEER, state.cluster.addressing
     yield Rule(table, Priority.MISS, (), (), Table.ROUTE, note="not a service address")
     # An edge that is sent its own request knows to ask the origin. Linux drops a packet from one of
-    # its own addresses, so the mirror address stands in for the edge's, both ways.
+    # its own addresses, so the hairpin address stands in for the edge's, both ways.
     back = _out(here.edge.mac, IN_PORT)
-    mirror = (SetField("ipv4_src", str(plan.mirror)), *back)
-    replies = match(eth_type=ETH_IP, ipv4_dst=str(plan.mirror))
-    unmirror = (SetField("ipv4_dst", str(here.edge.address)), *back)
-    yield Rule(table, Priority.HOST, replies, unmirror, note="replies to the mirror")
+    hairpin = (SetField("ipv4_src", str(plan.hairpin)), *back)
+    replies = match(eth_type=ETH_IP, ipv4_dst=str(plan.hairpin))
+    from_hairpin = (SetField("ipv4_dst", str(here.edge.address)), *back)
+    yield Rule(table, Priority.HOST, replies, from_hairpin, note="replies to the mirror")
 
     def toward(gateway: str) -> tuple[Action, ...]:
         if gateway == here.name:
-            return mirror
-        return (SetField("eth_dst", layout.wiring[gateway].edge.mac),)
+            return hairpin
+        return (SetField("eth_dst", state.wiring[gateway].edge.mac),)
 
     misses = match(eth_type=ETH_IP, ipv4_dst=plan.service_prefix)
-    shares = {name: round(share * _SHARE_STEPS) for name, share in layout.gateways[here.name]}
-    if abilities.groups and sum(weight > 0 for weight in shares.values()) > 1:
+    shares = {name: round(share * _SHARE_STEPS) for name, share in state.gateways[here.name]}
+    if capabilities.groups and sum(weight > 0 for weight in shares.values()) > 1:
         buckets = tuple(
             Bucket(
-                mirror if name == here.name else (*toward(name), _path_group(layout, name)),
+                hairpin if name == here.name else (*toward(name), _path_group(state, name)),
                 weight=weight,
             )
             for name, weight in shares.items()
@@ -247,24 +247,24 @@ def _steer(layout: Layout, here: SiteWiring, abilities: Abilities) -> Iterator[E
         yield Group(_GATEWAY_GROUP, "select", buckets, note)
         yield Rule(table, Priority.PREFIX, misses, (ToGroup(_GATEWAY_GROUP),), note=note)
     elif (gateway := max(shares, key=shares.__getitem__)) == here.name:
-        yield Rule(table, Priority.PREFIX, misses, mirror, note="misses to the origin")
+        yield Rule(table, Priority.PREFIX, misses, hairpin, note="misses to the origin")
     else:
         note = f"misses to {gateway}"
         yield Rule(table, Priority.PREFIX, misses, toward(gateway), Table.FORWARD, note=note)
-    for other in layout.wiring.values():
+    for other in state.wiring.values():
         if other is not here:
             replica, note = match(eth_dst=other.edge.mac), f"steered to {other.name}"
             yield Rule(Table.TALLY, Priority.HOST, replica, (), Table.FORWARD, note=note)
 
 
-def _route(layout: Layout, here: SiteWiring) -> Iterator[Rule]:
-    table, plan = Table.ROUTE, layout.cluster.addressing
-    to_hub = (SetField("eth_dst", layout.wiring[layout.cluster.hub].label_mac),)
+def _route(state: FabricState, here: SiteWiring) -> Iterator[Rule]:
+    table, plan = Table.ROUTE, state.cluster.addressing
+    to_hub = (SetField("eth_dst", state.wiring[state.cluster.hub].label_mac),)
     yield Rule(table, Priority.MISS, (), to_hub, Table.FORWARD, note="to the core")
     for prefix in (plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix):
         inside = match(eth_type=ETH_IP, ipv4_dst=prefix)
         yield Rule(table, Priority.PREFIX, inside, note="no such host")
-    for other in layout.wiring.values():
+    for other in state.wiring.values():
         edge = match(eth_type=ETH_IP, ipv4_dst=str(other.edge.address))
         to_edge = (SetField("eth_dst", other.edge.mac),)
         yield Rule(table, Priority.HOST, edge, to_edge, Table.FORWARD, note=f"edge {other.name}")
@@ -274,30 +274,30 @@ def _route(layout: Layout, here: SiteWiring) -> Iterator[Rule]:
         yield Rule(table, Priority.DEFAULT, from_edge, uplink, note="the edge's own backhaul")
         to_router = match(eth_type=ETH_IP, ipv4_dst=str(router.address))
         yield Rule(table, Priority.HOST, to_router, uplink, note="the backhaul router")
-        if here.name == layout.cluster.hub:
+        if here.name == state.cluster.hub:
             yield Rule(Table.DELIVER, Priority.MISS, (), uplink, note="the backhaul")
             users = match(eth_type=ETH_IP, ipv4_dst=plan.user_prefix)
             yield Rule(Table.DELIVER, Priority.PREFIX, users, note="no such user")
 
 
-def _path_group(layout: Layout, target: str) -> ToGroup:
-    return ToGroup(_FIRST_PATH_GROUP + list(layout.wiring).index(target))
+def _path_group(state: FabricState, target: str) -> ToGroup:
+    return ToGroup(_FIRST_PATH_GROUP + list(state.wiring).index(target))
 
 
-def _forward(layout: Layout, here: SiteWiring, abilities: Abilities) -> Iterator[Entry]:
+def _forward(state: FabricState, here: SiteWiring, capabilities: Capabilities) -> Iterator[Entry]:
     table = Table.FORWARD
     to_edge = (_FROM_GATEWAY, Output(here.edge.port))
     yield Rule(table, Priority.HOST, match(eth_dst=here.edge.mac), to_edge, note="the edge")
     arrived = match(eth_dst=here.label_mac)
     yield Rule(table, Priority.HOST, arrived, (), Table.DELIVER, note="this site")
-    for other in layout.wiring.values():
-        hops = layout.routes.next_hops(here.name, other.name)
+    for other in state.wiring.values():
+        hops = state.routes.next_hops(here.name, other.name)
         if not hops:
             continue
         ports = [here.link_ports[hop] for hop in hops]
         onward: Action = Output(ports[0])
-        if abilities.groups:
-            onward = group = _path_group(layout, other.name)
+        if capabilities.groups:
+            onward = group = _path_group(state, other.name)
             buckets = tuple(Bucket((Output(port),), watch_port=port) for port in ports)
             note = f"to {other.name} by {', else '.join(hops)}"
             yield Group(group.group, "failover", buckets, note)

@@ -5,10 +5,15 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 
-from hubcache.controller.network.compiler import Gateways, Layout, base_entries, read_reported_rates
+from hubcache.controller.network.compiler import (
+    FabricState,
+    Gateways,
+    base_entries,
+    read_reported_rates,
+)
 from hubcache.controller.network.frames import Probes, is_probe
-from hubcache.controller.network.host_tracker import Attachments
-from hubcache.controller.network.links import Links, Way
+from hubcache.controller.network.host_tracker import HostTracker
+from hubcache.controller.network.links import DirectedLink, Links
 from hubcache.controller.network.routing import Routes
 from hubcache.controller.network.switch import Switch
 from hubcache.controller.network.users import User
@@ -23,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 _AUDIT_INTERVAL_S = 30.0
 _PROBE_LIFETIME_S = 5.0
-_MAX_STRANGERS = 64
+_MAX_UNKNOWN_SWITCHES = 64
 
 
 class Fabric:
@@ -40,8 +45,8 @@ class Fabric:
             name: Switch(site, self._settings.rule_budget, metrics) for name, site in wiring.items()
         }
         self.links = Links(now, cluster)
-        self.attachments = Attachments(cluster, self.switches, metrics, on_attach)
-        self.layout = Layout(
+        self.host_tracker = HostTracker(cluster, self.switches, metrics, on_attach)
+        self.state = FabricState(
             cluster,
             wiring,
             Routes(list(wiring), self.links.forwarding_weights()),
@@ -50,7 +55,7 @@ class Fabric:
         )
         self.recovering = True
         """While set, what the switches already hold is left as it is."""
-        self.strangers: dict[int, of.SwitchChannel] = {}
+        self.unknown_switches: dict[int, of.SwitchChannel] = {}
         self.miswired: dict[tuple[str, int], str] = {}
         """The site whose probes arrive on a port where they should not, by site and port."""
         self._by_dpid = {switch.wiring.dpid: switch for switch in self.switches.values()}
@@ -68,8 +73,8 @@ class Fabric:
         switch = self._by_dpid.get(channel.dpid)
         if switch is None:
             _log.warning("the switch with datapath id %#x is not in the cluster", channel.dpid)
-            if len(self.strangers) < _MAX_STRANGERS:
-                self.strangers[channel.dpid] = channel
+            if len(self.unknown_switches) < _MAX_UNKNOWN_SWITCHES:
+                self.unknown_switches[channel.dpid] = channel
             else:
                 channel.close()
             return
@@ -82,8 +87,8 @@ class Fabric:
         switch.read_everything(partial(self._recall, switch))
 
     def disconnected(self, channel: of.SwitchChannel) -> None:
-        if self.strangers.get(channel.dpid) is channel:
-            del self.strangers[channel.dpid]
+        if self.unknown_switches.get(channel.dpid) is channel:
+            del self.unknown_switches[channel.dpid]
         elif switch := self._switch_of(channel):
             _log.warning("the switch of %s has disconnected", switch.wiring.name)
             switch.disconnect()
@@ -93,24 +98,24 @@ class Fabric:
     def handle(self, now: float, channel: of.SwitchChannel, event: of.Event) -> None:
         if (switch := self._switch_of(channel)) is None:
             return
-        site, abilities = switch.wiring.name, switch.abilities
+        site, capabilities = switch.wiring.name, switch.capabilities
         switch.handle(now, event)
         match event:
-            case of.FrameIn() if is_probe(event.frame):
+            case of.PacketIn() if is_probe(event.frame):
                 self._probe_in(now, switch, event)
-            case of.FrameIn() if switch.programmed:
-                self.attachments.frame_in(now, switch, event)
+            case of.PacketIn() if switch.programmed:
+                self.host_tracker.packet_in(now, switch, event)
             case of.PortsRead(received_bytes):
                 for sender, port in switch.wiring.link_ports.items():
                     if self._is_probed(way := (sender, site)):
                         self.links.counted(now, way, received_bytes.get(port, 0))
             case of.PortDown(port):
                 self._fail_links(switch, "its port is down", port)
-                self.attachments.port_down(site, port)
+                self.host_tracker.port_down(site, port)
                 self.miswired.pop((site, port), None)
-            case of.Confirmed():
+            case of.BarrierReply():
                 self._wake()
-            case of.Refused() if switch.abilities != abilities:
+            case of.ErrorReply() if switch.capabilities != capabilities:
                 self._stale.add(site)
             case of.RulesCounted() if switch.has_drifted(event):
                 _log.warning("something else changed the rules of %s; reading them again", site)
@@ -130,17 +135,17 @@ class Fabric:
             if switch.channel is None:
                 continue
             if ports := list(switch.wiring.link_ports.values()):
-                switch.send(of.SendFrame(self._probes.write(switch.wiring.dpid, now), ports))
+                switch.send(of.PacketOut(self._probes.write(switch.wiring.dpid, now), ports))
             switch.poll_ports(now, self._settings.link_timeout_s / 4)
             if now >= self._audit_at[name] and switch.programmed:
                 self._audit_at[name] = now + self._audit_s
                 switch.count_rules()
-                switch.read_rules(partial(self.attachments.expire, now, name), Table.CLASSIFY)
+                switch.read_rules(partial(self.host_tracker.expire, now, name), Table.CLASSIFY)
 
     def end_recovery(self) -> None:
         self.recovering = False
         for switch in self.switches.values():
-            switch.reconciler.stop_sparing()
+            switch.reconciler.stop_keeping()
             if switch.channel is None:
                 self._fail_links(switch, "a switch has not connected")
 
@@ -151,12 +156,12 @@ class Fabric:
         self.links.changed = False
         routes = Routes(list(self.switches), self.links.forwarding_weights())
         rates = self.links.reported_rates_mbps()
-        self._set_layout(replace(self.layout, routes=routes, reported_rates_mbps=rates))
+        self._set_state(replace(self.state, routes=routes, reported_rates_mbps=rates))
         return True
 
     def set_edges(self, live: Set[str], gateways: Mapping[str, Gateways]) -> None:
-        if live != self.layout.live_edges or gateways != self.layout.gateways:
-            self._set_layout(replace(self.layout, live_edges=live, gateways=gateways))
+        if live != self.state.live_edges or gateways != self.state.gateways:
+            self._set_state(replace(self.state, live_edges=live, gateways=gateways))
 
     def flush(self) -> int:
         """Send each switch what has changed, and count it."""
@@ -164,7 +169,9 @@ class Fabric:
         for name, switch in self.switches.items():
             if name in self._stale and switch.programmed:
                 self._stale.remove(name)
-                switch.reconciler.declare("base", base_entries(self.layout, name, switch.abilities))
+                switch.reconciler.declare(
+                    "base", base_entries(self.state, name, switch.capabilities)
+                )
             sent += switch.flush()
         return sent
 
@@ -190,8 +197,8 @@ class Fabric:
             del self._waiting[0]
             callback()
 
-    def _set_layout(self, layout: Layout) -> None:
-        self.layout = layout
+    def _set_state(self, state: FabricState) -> None:
+        self.state = state
         self._stale.update(self.switches)
 
     def _switch_of(self, channel: of.SwitchChannel) -> Switch | None:
@@ -200,14 +207,14 @@ class Fabric:
 
     def _recall(self, switch: Switch, rules: list[Rule], groups: Sequence[Group]) -> None:
         site = switch.wiring.name
-        switch.reconciler.read([*rules, *groups], spare=self.recovering)
+        switch.reconciler.read([*rules, *groups], keep_existing=self.recovering)
         if self.recovering:
             for sender, rate_mbps in read_reported_rates(rules, switch.wiring).items():
                 if (sender, site) in self.links.states:
                     self.links.report_rate((sender, site), rate_mbps)
-        self.attachments.recall(self._ticked_at, site, rules)
+        self.host_tracker.recall(self._ticked_at, site, rules)
 
-    def _is_probed(self, way: Way) -> bool:
+    def _is_probed(self, way: DirectedLink) -> bool:
         return way in self.links.states and all(self.switches[end].programmed for end in way)
 
     def _fail_links(self, switch: Switch, cause: str, only_port: int | None = None) -> None:
@@ -217,7 +224,7 @@ class Fabric:
                 for way in self.links.states.keys() & {(site, neighbour), (neighbour, site)}:
                     self.links.fail(way, cause)
 
-    def _probe_in(self, now: float, switch: Switch, event: of.FrameIn) -> None:
+    def _probe_in(self, now: float, switch: Switch, event: of.PacketIn) -> None:
         probe = self._probes.read(event.frame)
         if probe is None or now - probe[1] > _PROBE_LIFETIME_S:
             return

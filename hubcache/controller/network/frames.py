@@ -8,7 +8,7 @@ import struct
 from dataclasses import dataclass
 
 from hubcache.controller.openflow.rules import ETH_ARP, ETH_IP, ETH_PROBE
-from hubcache.topologies._wiring import GATEWAY_MAC
+from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC
 
 _ETHERNET = struct.Struct("!6s6sH")
 _ARP = struct.Struct("!HHBBH6s4s6s4s")
@@ -16,7 +16,7 @@ _ARP_FOR_IPV4 = (1, ETH_IP, 6, 4)
 _PROBE = struct.Struct("!Qd")
 _SIGNATURE_BYTES = 16
 _MIN_FRAME_BYTES = 60
-_GATEWAY = bytes.fromhex(GATEWAY_MAC.replace(":", ""))
+_GATEWAY = bytes.fromhex(VIRTUAL_GATEWAY_MAC.replace(":", ""))
 
 
 @dataclass(frozen=True, slots=True)

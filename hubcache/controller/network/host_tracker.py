@@ -17,7 +17,7 @@ from hubcache.topologies._cluster import Cluster
 _log = logging.getLogger(__name__)
 
 
-class Attachments:
+class HostTracker:
     def __init__(
         self,
         cluster: Cluster,
@@ -51,7 +51,7 @@ class Attachments:
         home = self._switches[user.site].wiring
         for site, switch in self._switches.items():
             rules = user_rules(self._cluster, home, user, site)
-            switch.reconciler.declare(("user", user.address), rules, certain=True)
+            switch.reconciler.declare(("user", user.address), rules, force=True)
         _log.debug("user %s is at %s, port %d", user.address, user.site, user.port)
         self._metrics.user_events.labels("handover" if before else "attach").inc()
         self._on_attach(now, user)
@@ -59,7 +59,7 @@ class Attachments:
     def detach(self, address: str) -> None:
         self.users.remove(address)
         for switch in self._switches.values():
-            switch.reconciler.declare(("user", address), (), certain=True)
+            switch.reconciler.declare(("user", address), (), force=True)
         self._metrics.user_events.labels("detach").inc()
 
     def port_down(self, site: str, port: int) -> None:
@@ -81,18 +81,18 @@ class Attachments:
                 if silence_s >= self._cluster.controller.user_timeout_s:
                     self.detach(user.address)
 
-    def frame_in(self, now: float, switch: Switch, event: of.FrameIn) -> None:
+    def packet_in(self, now: float, switch: Switch, event: of.PacketIn) -> None:
         if not self._within_rate(now, switch.wiring.name):
             outcome = "limited"
         elif (frame := read_host_frame(event.frame)) and self._accept(now, switch, event, frame):
             outcome = "handled"
             if frame.asks_for and self._answers_for(frame.asks_for, frame.address):
-                switch.send(of.SendFrame(arp_reply(frame, frame.asks_for), [event.port]))
+                switch.send(of.PacketOut(arp_reply(frame, frame.asks_for), [event.port]))
         else:
             outcome = "rejected"
         self._metrics.packet_ins.labels(outcome).inc()
 
-    def _accept(self, now: float, switch: Switch, event: of.FrameIn, frame: HostFrame) -> bool:
+    def _accept(self, now: float, switch: Switch, event: of.PacketIn, frame: HostFrame) -> bool:
         here = switch.wiring
         for host in (here.edge, here.router):
             if host and host.port == event.port:
@@ -112,7 +112,7 @@ class Attachments:
         # The rules go first, so that the packet which follows the answer finds them.
         switch.flush()
         if not frame.is_arp:
-            switch.send(of.SendFrame(event.frame, [TABLE_PORT], in_port=event.port))
+            switch.send(of.PacketOut(event.frame, [TABLE_PORT], in_port=event.port))
         return True
 
     def _try_attach(self, now: float, user: User) -> bool:

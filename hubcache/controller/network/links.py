@@ -9,7 +9,7 @@ from hubcache.topologies._cluster import Cluster
 
 _log = logging.getLogger(__name__)
 
-Way = tuple[str, str]
+DirectedLink = tuple[str, str]
 
 DELAY_SAMPLES = 20
 _WINDOW = 50
@@ -73,21 +73,21 @@ class Links:
             for sender, receiver, link in cluster.directions()
         }
 
-    def weight_ms(self, way: Way) -> float:
+    def weight_ms(self, way: DirectedLink) -> float:
         state = self.states[way]
         return self._cluster.weight_ms(state.delay_ms, state.rate_mbps)
 
-    def working_weights(self) -> dict[Way, float]:
+    def working_weights(self) -> dict[DirectedLink, float]:
         return {way: self.weight_ms(way) for way, state in self.states.items() if state.up}
 
-    def forwarding_weights(self) -> dict[Way, float]:
+    def forwarding_weights(self) -> dict[DirectedLink, float]:
         """A link that seems down stays as a last resort: only its probes may have been lost."""
         return {
             way: self.weight_ms(way) + (0 if state.up else _LAST_RESORT_MS)
             for way, state in self.states.items()
         }
 
-    def reported_rates_mbps(self) -> dict[Way, float]:
+    def reported_rates_mbps(self) -> dict[DirectedLink, float]:
         """The capacities in force that came from a report and not from the cluster file."""
         return {
             way: state.rate_mbps
@@ -95,11 +95,11 @@ class Links:
             if state.rate_mbps and state.rate_mbps != state.configured_rate_mbps
         }
 
-    def expect_probes(self, now: float, way: Way) -> None:
+    def expect_probes(self, now: float, way: DirectedLink) -> None:
         """Silence counts from now, because no probe could have been sent or seen before."""
         self.states[way].heard_at, self.states[way].quiet_readings = now, 0
 
-    def probe_arrived(self, now: float, way: Way, delay_ms: float) -> None:
+    def probe_arrived(self, now: float, way: DirectedLink, delay_ms: float) -> None:
         state = self.states[way]
         if now - state.heard_at > self._cluster.controller.link_timeout_s:
             state.probes_in_a_row = 0
@@ -114,7 +114,7 @@ class Links:
             if len(state.samples_ms) >= DELAY_SAMPLES:
                 self._revise_delay(way)
 
-    def counted(self, now: float, way: Way, received_bytes: int) -> None:
+    def counted(self, now: float, way: DirectedLink, received_bytes: int) -> None:
         """The receiving switch has given its port's counter, so it would have passed on probes."""
         state = self.states[way]
         before = state.load.read_at
@@ -129,14 +129,14 @@ class Links:
         if overdue and state.quiet_readings >= _QUIET_READINGS:
             self.fail(way, "it delivers nothing")
 
-    def fail(self, way: Way, cause: str) -> None:
+    def fail(self, way: DirectedLink, cause: str) -> None:
         state = self.states[way]
         state.probes_in_a_row = 0
         if state.up:
             _log.warning("the link from %s to %s is down: %s", *way, cause)
             state.up, state.load, self.changed = False, Load(), True
 
-    def report_rate(self, way: Way, rate_mbps: float | None) -> None:
+    def report_rate(self, way: DirectedLink, rate_mbps: float | None) -> None:
         """A capacity from the radio's management system, or None for the configured one."""
         state = self.states[way]
         state.reported_rate_mbps = rate_mbps
@@ -144,7 +144,7 @@ class Links:
             state.rate_mbps, self.changed = state.configured_rate_mbps, True
         self._revise(way, state.delay_ms, state.capacity_mbps)
 
-    def _revise_delay(self, way: Way) -> None:
+    def _revise_delay(self, way: DirectedLink) -> None:
         """The least sample is the estimate, since a busy switch or controller only adds to one.
         How far the typical sample lies above it shows how much it can be trusted."""
         state = self.states[way]
@@ -153,7 +153,7 @@ class Links:
         self._revise(way, ordered[0], state.rate_mbps, _JITTER_MARGIN * jitter_ms)
 
     def _revise(
-        self, way: Way, delay_ms: float, rate_mbps: float | None, doubt_ms: float = 0.0
+        self, way: DirectedLink, delay_ms: float, rate_mbps: float | None, doubt_ms: float = 0.0
     ) -> None:
         before = self.weight_ms(way)
         after = self._cluster.weight_ms(delay_ms, rate_mbps)

@@ -23,23 +23,23 @@ class Reconciler:
         self.confirmed_serial = 0
         self._sections: dict[Hashable, tuple[Key, ...]] = {}
         self._dirty: set[Key] = set()
-        self._spared: set[Key] = set()
+        self._kept: set[Key] = set()
 
     @property
     def confirmed(self) -> bool:
         quiet = not self._dirty and self.confirmed_serial == self.sent_serial
         return self.installed is not None and quiet
 
-    def declare(self, section: Hashable, entries: Iterable[Entry], certain: bool = False) -> None:
-        """Replace a section. Only a `certain` one overrides entries that `read` spared."""
+    def declare(self, section: Hashable, entries: Iterable[Entry], force: bool = False) -> None:
+        """Replace a section. Only a `force` one overrides entries that `read` spared."""
         wanted: Mapping[Key, Entry] = {entry.key: entry for entry in entries}
         for key in self._sections.pop(section, ()):
             if key not in wanted:
                 del self.desired[key]
-                self._touch(key, certain)
+                self._touch(key, force)
         for key, entry in wanted.items():
             if self.desired.get(key) != entry:
-                self._touch(key, certain)
+                self._touch(key, force)
             self.desired[key] = entry
         if wanted:
             self._sections[section] = tuple(wanted)
@@ -53,17 +53,17 @@ class Reconciler:
         del self.desired[rule.key]
         self._dirty.add(rule.key)
 
-    def read(self, entries: Iterable[Entry], spare: bool) -> None:
-        """Start from what the switch holds. With `spare`, leave that be until `stop_sparing`,
+    def read(self, entries: Iterable[Entry], keep_existing: bool) -> None:
+        """Start from what the switch holds. With `keep_existing`, leave that be until `stop_keeping`,
         because a controller that has just started cannot yet tell stale from correct."""
         self.installed = {entry.key: entry for entry in entries}
-        self._spared = set(self.installed) if spare else set()
+        self._kept = set(self.installed) if keep_existing else set()
         self._dirty = {*self.desired, *self.installed}
         self.refused.clear()
 
-    def stop_sparing(self) -> None:
-        self._dirty |= self._spared
-        self._spared.clear()
+    def stop_keeping(self) -> None:
+        self._dirty |= self._kept
+        self._kept.clear()
 
     def lose_track(self) -> None:
         self.installed = None
@@ -90,7 +90,7 @@ class Reconciler:
         if self.installed is None or not self._dirty:
             return []
         stages: list[list[Command]] = [[] for _ in range(6)]
-        for key in self._dirty - self._spared if self._spared else self._dirty:
+        for key in self._dirty - self._kept if self._kept else self._dirty:
             want, have = self.desired.get(key), self.installed.get(key)
             if self.refused and key in self.refused:
                 if self.refused[key] == want:
@@ -106,10 +106,10 @@ class Reconciler:
         self._dirty.clear()
         return self._with_barriers(stages)
 
-    def _touch(self, key: Key, certain: bool) -> None:
+    def _touch(self, key: Key, force: bool) -> None:
         self._dirty.add(key)
-        if certain:
-            self._spared.discard(key)
+        if force:
+            self._kept.discard(key)
 
     def _with_barriers(self, stages: list[list[Command]]) -> list[Command]:
         # A switch may reorder whatever no barrier separates.

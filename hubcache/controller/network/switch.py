@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from hubcache.controller.network.compiler import PACKET_IN_METER, Abilities
+from hubcache.controller.network.compiler import PACKET_IN_METER, Capabilities
 from hubcache.controller.network.links import Load
 from hubcache.controller.network.reconciler import Reconciler, is_unit_rule
 from hubcache.controller.openflow import messages as of
@@ -30,7 +30,7 @@ class Switch:
         self.wiring = wiring
         self.reconciler = Reconciler()
         self.channel: of.SwitchChannel | None = None
-        self.abilities = Abilities()
+        self.capabilities = Capabilities()
         self.budget = rule_budget
         """Most unit rules. A full table lowers it until the switch reconnects."""
         self.flow_mods = 0
@@ -57,7 +57,7 @@ class Switch:
     def connect(self, channel: of.SwitchChannel) -> None:
         self.disconnect()
         self.channel = channel
-        self.abilities, self.budget = Abilities(), self._configured_budget
+        self.capabilities, self.budget = Capabilities(), self._configured_budget
         self.send(of.AddMeter(PACKET_IN_METER, PACKET_INS_PER_S))
 
     def disconnect(self) -> None:
@@ -107,7 +107,7 @@ class Switch:
 
     def handle(self, now: float, event: of.Event) -> None:
         match event:
-            case of.Confirmed(serial):
+            case of.BarrierReply(serial):
                 self.reconciler.confirmed_serial = min(serial, self.reconciler.sent_serial)
             case of.GroupsRead(groups):
                 self._groups = groups
@@ -119,10 +119,10 @@ class Switch:
                 self._round_trips_s.append(now - self._polled_at)
                 self.control_delay_s = min(self._round_trips_s) / 2
                 self._polling = False
-            case of.Refused():
+            case of.ErrorReply():
                 self._degrade(event)
 
-    def _degrade(self, refusal: of.Refused) -> None:
+    def _degrade(self, refusal: of.ErrorReply) -> None:
         self._errors_metric.inc()
         command = refusal.command
         if not refusal.table_full:
@@ -130,13 +130,13 @@ class Switch:
                 "the switch of %s refused %s: %s", self.wiring.name, command, refusal.error
             )
         if isinstance(command, of.AddMeter):
-            self.abilities = replace(self.abilities, meters=False)
+            self.capabilities = replace(self.capabilities, meters=False)
         elif isinstance(command, of.ReadPorts):
             self._polling = False
         elif isinstance(command, of.Install):
             self.reconciler.note_refusal(command)
             if isinstance(command.entry, Group):
-                self.abilities = replace(self.abilities, groups=False)
+                self.capabilities = replace(self.capabilities, groups=False)
             elif refusal.table_full:
                 self._shrink_budget(needs_room=not is_unit_rule(command.entry))
 

@@ -66,7 +66,7 @@ class HubcacheApp(app_manager.OSKenApp):
 
     @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)
     def _packet_in(self, event: Any) -> None:
-        self._tell(event, of.FrameIn(event.msg.match["in_port"], bytes(event.msg.data)))
+        self._tell(event, of.PacketIn(event.msg.match["in_port"], bytes(event.msg.data)))
 
     @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)
     def _port_status(self, event: Any) -> None:
@@ -127,21 +127,21 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
             wire[start + 4 : start + _HEADER_BYTES] = self._next_xid().to_bytes(4)
             if isinstance(command, _REQUESTS):
                 self._requests[self._xid] = (command, [])
-            elif not isinstance(command, of.SendFrame):
+            elif not isinstance(command, of.PacketOut):
                 self._changes[self._xid] = command
         self._write(wire)
 
     def close(self) -> None:
         self._transport.abort()
 
-    def confirm(self, xid: int) -> of.Confirmed | None:
+    def confirm(self, xid: int) -> of.BarrierReply | None:
         """A barrier's reply settles every change sent before it."""
         barrier = self._changes.get(xid)
         if not isinstance(barrier, of.Barrier):
             return None
         while self._changes.popitem(last=False)[0] != xid:
             pass
-        return of.Confirmed(barrier.serial)
+        return of.BarrierReply(barrier.serial)
 
     def forget(self, xid: int) -> of.Command | None:
         if xid in self._requests:

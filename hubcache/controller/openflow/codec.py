@@ -61,7 +61,7 @@ def _message(datapath: Any, command: of.Command) -> Any:
             band = parser.OFPMeterBandDrop(rate=rate, burst_size=rate)
             flags = ofp.OFPMF_PKTPS | ofp.OFPMF_BURST
             return parser.OFPMeterMod(datapath, ofp.OFPMC_ADD, flags, meter, [band])
-        case of.SendFrame(frame, ports, in_port):
+        case of.PacketOut(frame, ports, in_port):
             outputs = _actions(map(Output, ports))
             in_port = in_port or ofp.OFPP_CONTROLLER
             return parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, in_port, outputs, frame)
@@ -91,13 +91,13 @@ def decode_reply(command: of.Command, body: list[Any]) -> of.Event:
             return of.PortsRead({port.port_no: port.rx_bytes for port in body})
 
 
-def decode_error(command: of.Command, message: Any) -> of.Refused | None:
+def decode_error(command: of.Command, message: Any) -> of.ErrorReply | None:
     """None where the error only says that the wanted state already holds."""
     error = (message.type, getattr(message, "code", 0))
     if error == (ofp.OFPET_METER_MOD_FAILED, ofp.OFPMMFC_METER_EXISTS):
         return None
     table_full = error == (ofp.OFPET_FLOW_MOD_FAILED, ofp.OFPFMFC_TABLE_FULL)
-    return of.Refused(command, ofp.ofp_error_code_to_str(*error), table_full)
+    return of.ErrorReply(command, ofp.ofp_error_code_to_str(*error), table_full)
 
 
 # One new replica sends the same rule to most switches, and serialising is what os-ken is slow at.

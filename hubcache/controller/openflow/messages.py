@@ -27,7 +27,7 @@ class AddMeter:
 
 
 @dataclass(frozen=True, slots=True)
-class SendFrame:
+class PacketOut:
     frame: bytes
     ports: Sequence[int]
     in_port: int | None = None
@@ -35,7 +35,7 @@ class SendFrame:
 
 @dataclass(frozen=True, slots=True)
 class Barrier:
-    """Answered by `Confirmed` once all that came before it is in force."""
+    """Answered by `BarrierReply` once all that came before it is in force."""
 
     serial: int
 
@@ -67,7 +67,7 @@ Command = (
     Install
     | Remove
     | AddMeter
-    | SendFrame
+    | PacketOut
     | Barrier
     | ReadRules
     | ReadGroups
@@ -77,12 +77,12 @@ Command = (
 
 
 @dataclass(frozen=True, slots=True)
-class Confirmed:
+class BarrierReply:
     serial: int
 
 
 @dataclass(frozen=True, slots=True)
-class Refused:
+class ErrorReply:
     command: Command
     error: str
     table_full: bool = False
@@ -116,12 +116,21 @@ class PortDown:
 
 
 @dataclass(frozen=True, slots=True)
-class FrameIn:
+class PacketIn:
     port: int
     frame: bytes
 
 
-Event = Confirmed | Refused | RulesRead | GroupsRead | RulesCounted | PortsRead | PortDown | FrameIn
+Event = (
+    BarrierReply
+    | ErrorReply
+    | RulesRead
+    | GroupsRead
+    | RulesCounted
+    | PortsRead
+    | PortDown
+    | PacketIn
+)
 
 
 class SwitchChannel(Protocol):

@@ -65,7 +65,7 @@ def build_api(service: Service, token: str | None) -> web.Application:
             }
             return web.json_response({"error": error.reason}, status=error.status, headers=headers)
         finally:
-            service.poke()
+            service.schedule_advance()
 
     api = _Api(service)
     app = web.Application(middlewares=[guard], client_max_size=2**16)
@@ -99,17 +99,19 @@ class _Api:
 
     async def placement(self, request: web.Request) -> web.Response:
         limit = validate(_Page, dict(request.query), "the query").limit
-        return web.json_response(views.placement(time.monotonic(), self._service.hub, limit))
+        return web.json_response(views.placement(time.monotonic(), self._service.controller, limit))
 
     async def routes(self, request: web.Request) -> web.Response:
-        return web.json_response(explain_module.routes(self._service.hub, _query(request, "video")))
+        return web.json_response(
+            explain_module.routes(self._service.controller, _query(request, "video"))
+        )
 
     async def explain(self, request: web.Request) -> web.Response:
         user, url = _query(request, "user"), _query(request, "url")
-        return web.json_response(explain_module.explain(self._service.hub, user, url))
+        return web.json_response(explain_module.explain(self._service.controller, user, url))
 
     async def flows(self, request: web.Request) -> web.Response:
-        switches = self._service.hub.fabric.switches
+        switches = self._service.controller.fabric.switches
         site, table = request.query.get("site"), views.table_named(request.query.get("table"))
         found = {}
         for name in [self._site(site)] if site else list(switches):
@@ -121,7 +123,7 @@ class _Api:
 
     async def put_link(self, request: web.Request) -> web.Response:
         report = await _body(request, _LinkReport)
-        links = self._service.hub.fabric.links
+        links = self._service.controller.fabric.links
         way = (request.match_info["sender"], request.match_info["receiver"])
         if way not in links.states:
             raise InputError(f"no link runs from {way[0]!r} to {way[1]!r}")
@@ -131,28 +133,33 @@ class _Api:
     async def put_user(self, request: web.Request) -> web.Response:
         at = await _body(request, _Attachment)
         user = User(_address(request), at.mac, at.site, at.port, announced=True)
-        self._service.hub.fabric.attachments.attach(time.monotonic(), user)
+        self._service.controller.fabric.host_tracker.attach(time.monotonic(), user)
         return web.json_response({"address": user.address, **at.model_dump()})
 
     async def delete_user(self, request: web.Request) -> web.Response:
-        attachments, address = self._service.hub.fabric.attachments, _address(request)
-        if attachments.users.get(address) is None:
+        host_tracker, address = self._service.controller.fabric.host_tracker, _address(request)
+        if host_tracker.users.get(address) is None:
             raise web.HTTPNotFound(reason=f"No user has the address {address}")
-        attachments.detach(address)
+        host_tracker.detach(address)
         return web.json_response({"address": address})
 
     async def purge(self, request: web.Request) -> web.Response:
         prefix = (await _body(request, _PurgeOrder)).prefix
-        hub = self._service.hub
+        controller = self._service.controller
 
         async def everywhere() -> list[Reply | None]:
-            asks = (self._answer(partial(hub.edges.purge, site, prefix)) for site in hub.names)
+            asks = (
+                self._answer(partial(controller.edges.purge, site, prefix))
+                for site in controller.names
+            )
             return list(await asyncio.gather(*asks))
 
         purged = sum(reply.purged for reply in await everywhere() if reply)
         # An edge that was quick may have fetched an old copy back from one that was slow.
         replies = await everywhere()
-        pending = [site for site, reply in zip(hub.names, replies, strict=True) if reply is None]
+        pending = [
+            site for site, reply in zip(controller.names, replies, strict=True) if reply is None
+        ]
         return web.json_response({"purged": purged, "pending": pending})
 
     async def metrics(self, request: web.Request) -> web.Response:
@@ -160,13 +167,13 @@ class _Api:
 
     async def edge_metrics(self, request: web.Request) -> web.Response:
         site = self._site(request.match_info["site"])
-        reply = await self._answer(partial(self._service.hub.edges.scrape, site))
+        reply = await self._answer(partial(self._service.controller.edges.scrape, site))
         if reply is None:
             raise web.HTTPServiceUnavailable(reason="The edge is not connected")
         return _exposition(reply.metrics.encode())
 
     async def targets(self, request: web.Request) -> web.Response:
-        cluster = self._service.hub.cluster
+        cluster = self._service.controller.cluster
         found = [
             {"targets": [request.host], "labels": {"cluster": cluster.hub, "role": "controller"}}
         ]
@@ -179,7 +186,7 @@ class _Api:
         return web.json_response(found)
 
     def _site(self, name: str) -> str:
-        if name not in self._service.hub.numbers:
+        if name not in self._service.controller.numbers:
             raise InputError(f"unknown site {name!r}")
         return name
 
@@ -187,7 +194,7 @@ class _Api:
         """What a switch or an edge passes to the callback, or None if it takes too long."""
         answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         ask(lambda value: None if answer.done() else answer.set_result(value))
-        self._service.poke()
+        self._service.schedule_advance()
         try:
             return await asyncio.wait_for(answer, _ANSWER_TIMEOUT_S)
         except TimeoutError:

@@ -45,13 +45,13 @@ class _Channel:
 
 async def serve_channel(service: Service, request: web.Request) -> web.WebSocketResponse:
     site = request.query.get("site", "")
-    if site not in service.hub.numbers:
+    if site not in service.controller.numbers:
         raise InputError(f"unknown site {site!r}")
     socket = web.WebSocketResponse(max_msg_size=MAX_FRAME_BYTES, compress=False)
     await socket.prepare(request)
     channel = _Channel(site, request.transport)
-    service.hub.edge_connected(time.monotonic(), channel)
-    service.poke()
+    service.controller.edge_connected(time.monotonic(), channel)
+    service.schedule_advance()
     pump = asyncio.create_task(channel.pump(socket))
     try:
         async for frame in socket:
@@ -61,12 +61,12 @@ async def serve_channel(service: Service, request: web.Request) -> web.WebSocket
             if any(isinstance(r, Hello) and r.protocol != PROTOCOL_VERSION for r in reports):
                 _log.error("the edge of %s speaks another version of the control protocol", site)
                 break
-            service.hub.edge_reported(time.monotonic(), channel, reports)
-            service.poke()
+            service.controller.edge_reported(time.monotonic(), channel, reports)
+            service.schedule_advance()
     except ValidationError as error:
         _log.error("the edge of %s sent a bad report: %s", site, error.errors()[0]["msg"])
     finally:
         pump.cancel()
-        service.hub.edge_disconnected(channel)
-        service.poke()
+        service.controller.edge_disconnected(channel)
+        service.schedule_advance()
     return socket

@@ -31,7 +31,7 @@ async def serve(
     disable_created_metrics()  # type: ignore[no-untyped-call]
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     service = Service(path, strategy)
-    settings = service.hub.cluster.controller
+    settings = service.controller.cluster.controller
     token, tls = required_token(settings, path), openflow_tls(settings.tls, path)
     loop.add_signal_handler(signal.SIGHUP, service.reload)
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hubcache._errors import InputError
-from hubcache.controller.content.planning import Outcome
-from hubcache.controller.core import Hub
+from hubcache.controller.content.planning import PlanResult
+from hubcache.controller.core import Controller
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.server import views
 from hubcache.telemetry._controller_metrics import ControllerMetrics
@@ -29,20 +29,22 @@ class Service:
         self.metrics = ControllerMetrics(self.status)
         self._path = path
         self._strategy = strategy
-        self.hub = self._load()
-        self._listeners = self.hub.cluster.controller
+        self.controller = self._load()
+        self._listeners = self.controller.cluster.controller
         self._reload_problem: str | None = None
         self._loop = asyncio.get_running_loop()
         self._switches: set[of.SwitchChannel] = set()
         self._advance_due = False
         self._advanced_at = 0.0
-        self._steps: queue.SimpleQueue[tuple[Hub, Callable[[], Outcome]]] = queue.SimpleQueue()
+        self._steps: queue.SimpleQueue[tuple[Controller, Callable[[], PlanResult]]] = (
+            queue.SimpleQueue()
+        )
         # A daemon, so that a solve which never ends cannot hold up the exit.
         threading.Thread(target=self._plan, name="planner", daemon=True).start()
         self._tick()
 
     def status(self) -> views.Json:
-        status = views.status(self.hub)
+        status = views.status(self.controller)
         if self._reload_problem:
             status["problems"].append(self._reload_problem)
         return status
@@ -50,23 +52,23 @@ class Service:
     def reload(self) -> None:
         """A new hub recovers from the switches and edges, as it does after a restart."""
         try:
-            hub = self._load()
+            controller = self._load()
         except InputError as error:
             _log.error("the old configuration stays: %s", error)
             self._reload_problem = f"the reload failed, so the old configuration stays: {error}"
             self.metrics.reloads.labels("failure").inc()
             return
-        settings = hub.cluster.controller
+        settings = controller.cluster.controller
         fixed = [
             n for n in _LISTENER_SETTINGS if getattr(settings, n) != getattr(self._listeners, n)
         ]
         self._reload_problem = f"controller.{fixed[0]} changes only on a restart" if fixed else None
-        old, self.hub = self.hub, hub
+        old, self.controller = self.controller, controller
         for site in old.names:
             old.edges.close(site)
-        hub.inherit(time.monotonic(), old)
+        controller.inherit(time.monotonic(), old)
         for channel in self._switches:
-            hub.fabric.connected(time.monotonic(), channel)
+            controller.fabric.connected(time.monotonic(), channel)
         self.metrics.reloads.labels("success").inc()
         _log.info("reloaded %s", self._path)
 
@@ -74,12 +76,12 @@ class Service:
         """Drop the connections and leave every rule in place."""
         self._ticker.cancel()
         self._advance_due = True
-        for site in self.hub.names:
-            self.hub.edges.close(site)
+        for site in self.controller.names:
+            self.controller.edges.close(site)
         while self._switches:
             self._switches.pop().close()
 
-    def poke(self) -> None:
+    def schedule_advance(self) -> None:
         """Something happened. The hub advances once this turn's events are all in, and under load
         no more often than `_BATCH_S`, so that changes share their writes and barriers."""
         if not self._advance_due:
@@ -88,19 +90,19 @@ class Service:
 
     def switch_connected(self, channel: of.SwitchChannel) -> None:
         self._switches.add(channel)
-        self.hub.fabric.connected(time.monotonic(), channel)
+        self.controller.fabric.connected(time.monotonic(), channel)
 
     def switch_disconnected(self, channel: of.SwitchChannel) -> None:
         if channel in self._switches:
             self._switches.remove(channel)
-            self.hub.fabric.disconnected(channel)
-            self.poke()
+            self.controller.fabric.disconnected(channel)
+            self.schedule_advance()
 
     def switch_event(self, channel: of.SwitchChannel, event: of.Event) -> None:
-        self.hub.fabric.handle(time.monotonic(), channel, event)
-        self.poke()
+        self.controller.fabric.handle(time.monotonic(), channel, event)
+        self.schedule_advance()
 
-    def _load(self) -> Hub:
+    def _load(self) -> Controller:
         cluster = load_cluster(self._path)
         wire(cluster, self._path)
         if self._strategy and self._strategy != cluster.controller.strategy:
@@ -109,36 +111,36 @@ class Service:
             )
             cluster = cluster.model_copy(update={"controller": chosen})
         try:
-            return Hub(time.monotonic(), cluster, self.metrics)
+            return Controller(time.monotonic(), cluster, self.metrics)
         except InputError as error:
             raise InputError(f"{self._path}: controller.strategy: {error}") from None
 
     def _tick(self) -> None:
-        turns = min(len(self.hub.names), _MAX_TICKS_PER_PROBE)
-        interval_s = self.hub.cluster.controller.probe_interval_s / turns
+        turns = min(len(self.controller.names), _MAX_TICKS_PER_PROBE)
+        interval_s = self.controller.cluster.controller.probe_interval_s / turns
         self._ticker = self._loop.call_later(interval_s, self._tick)
-        self.hub.tick(time.monotonic())
-        self.poke()
+        self.controller.tick(time.monotonic())
+        self.schedule_advance()
 
     def _advance(self) -> None:
         self._advance_due = False
         now = self._advanced_at = time.monotonic()
-        self.hub.advance(now)
-        if step := self.hub.next_step(now):
-            self._steps.put((self.hub, step))
-        if self.hub.steering.busy:
-            self.poke()
+        self.controller.advance(now)
+        if step := self.controller.next_step(now):
+            self._steps.put((self.controller, step))
+        if self.controller.steering.busy:
+            self.schedule_advance()
 
     def _plan(self) -> None:
         while True:
-            hub, step = self._steps.get()
-            outcome = step()
+            controller, step = self._steps.get()
+            result = step()
             try:
-                self._loop.call_soon_threadsafe(self._planned, hub, outcome)
+                self._loop.call_soon_threadsafe(self._planned, controller, result)
             except RuntimeError:  # the loop has closed
                 return
 
-    def _planned(self, hub: Hub, outcome: Outcome) -> None:
-        if hub is self.hub:
-            hub.planned(time.monotonic(), outcome)
-            self.poke()
+    def _planned(self, controller: Controller, result: PlanResult) -> None:
+        if controller is self.controller:
+            controller.planned(time.monotonic(), result)
+            self.schedule_advance()

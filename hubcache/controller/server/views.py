@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hubcache._errors import InputError
-from hubcache.controller.core import Hub
+from hubcache.controller.core import Controller
 from hubcache.controller.network.switch import CountedRules, Switch
 from hubcache.controller.openflow.pipeline import Table
 from hubcache.controller.openflow.rules import Group, Rule, ToGroup, describe
@@ -22,21 +22,21 @@ def finite(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def status(hub: Hub) -> Json:
-    replicas = list(hub.content.replicas)
-    users = list(hub.fabric.attachments.users)
+def status(controller: Controller) -> Json:
+    replicas = list(controller.content.replicas)
+    users = list(controller.fabric.host_tracker.users)
     sites = _sites(
-        hub, Counter(r.site for r in replicas if r.ready), Counter(u.site for u in users)
+        controller, Counter(r.site for r in replicas if r.ready), Counter(u.site for u in users)
     )
     ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
     fills = sum(replica.filling for replica in replicas)
-    working = fills or hub.content.replicas.in_transition or hub.steering.busy
+    working = fills or controller.content.replicas.in_transition or controller.steering.busy
     return {
-        "hub": hub.cluster.hub,
-        "strategy": hub.cluster.controller.strategy,
+        "hub": controller.cluster.hub,
+        "strategy": controller.cluster.controller.strategy,
         "ready": ready,
-        "settled": ready and hub.content.planning.idle and not working,
-        "recovering": hub.fabric.recovering,
+        "settled": ready and controller.content.planning.idle and not working,
+        "recovering": controller.fabric.recovering,
         "sites": sites,
         "links": [
             {
@@ -47,9 +47,9 @@ def status(hub: Hub) -> Json:
                 "rate_mbps": state.capacity_mbps,
                 "configured_rate_mbps": state.configured_rate_mbps,
                 "load_mbps": state.load.mbps,
-                "weight_ms": hub.fabric.links.weight_ms(way),
+                "weight_ms": controller.fabric.links.weight_ms(way),
             }
-            for way, state in hub.fabric.links.states.items()
+            for way, state in controller.fabric.links.states.items()
         ],
         "users": [
             {
@@ -57,23 +57,23 @@ def status(hub: Hub) -> Json:
                 "mac": user.mac,
                 "site": user.site,
                 "port": user.port,
-                "watching": hub.content.viewers.videos_of(user.address),
+                "watching": controller.content.viewers.videos_of(user.address),
             }
             for user in users
         ],
-        "plan": _plan(hub),
+        "plan": _plan(controller),
         "fills_pending": fills,
-        "flow_mods": sum(switch.flow_mods for switch in hub.fabric.switches.values()),
-        "problems": list(_problems(hub)),
+        "flow_mods": sum(switch.flow_mods for switch in controller.fabric.switches.values()),
+        "problems": list(_problems(controller)),
     }
 
 
-def _sites(hub: Hub, replicas: Counter[int], users: Counter[str]) -> list[Json]:
+def _sites(controller: Controller, replicas: Counter[int], users: Counter[str]) -> list[Json]:
     rows = []
-    for number, site in enumerate(hub.cluster.sites):
-        switch, edge = hub.fabric.switches[site.name], hub.edges.by_site[site.name]
-        steering_rules = len(hub.steering.declared[number])
-        backhaul = hub.cluster.backhaul_of(site)
+    for number, site in enumerate(controller.cluster.sites):
+        switch, edge = controller.fabric.switches[site.name], controller.edges.by_site[site.name]
+        steering_rules = len(controller.steering.declared[number])
+        backhaul = controller.cluster.backhaul_of(site)
         rows.append(
             {
                 "name": site.name,
@@ -87,9 +87,9 @@ def _sites(hub: Hub, replicas: Counter[int], users: Counter[str]) -> list[Json]:
                 "rules_confirmed": switch.reconciler.confirmed,
                 "rules": len(switch.reconciler.installed or ()),
                 "steering_rules": steering_rules,
-                "omitted_rules": len(hub.steering.wanted[number]) - steering_rules,
+                "omitted_rules": len(controller.steering.wanted[number]) - steering_rules,
                 "edge_alive": edge.alive,
-                "capacity_bytes": finite(hub.cluster.capacity_of(site)),
+                "capacity_bytes": finite(controller.cluster.capacity_of(site)),
                 "used_bytes": edge.heartbeat.used_bytes,
                 "replicas": replicas[number],
                 "users": users[site.name],
@@ -100,39 +100,39 @@ def _sites(hub: Hub, replicas: Counter[int], users: Counter[str]) -> list[Json]:
     return rows
 
 
-def _plan(hub: Hub) -> Json:
-    solution, solve_s = hub.last_solve.solution, hub.last_solve.solve_s
+def _plan(controller: Controller) -> Json:
+    solution, solve_s = controller.last_solve.solution, controller.last_solve.solve_s
     return {
-        "solves": hub.solves,
+        "solves": controller.solves,
         "status": solution and solution.status,
         "objective": solution and finite(solution.objective),
         "gap": solution and finite(solution.gap),
         "solve_ms": solve_s and solve_s * 1000,
         "details": {k: finite(v) for k, v in solution.details.items()} if solution else {},
-        "backlog": hub.content.planning.backlog,
+        "backlog": controller.content.planning.backlog,
     }
 
 
-def _problems(hub: Hub) -> Iterator[str]:
-    fabric = hub.fabric
-    yield from _file_problems(hub.cluster)
-    for dpid in fabric.strangers:
+def _problems(controller: Controller) -> Iterator[str]:
+    fabric = controller.fabric
+    yield from _file_problems(controller.cluster)
+    for dpid in fabric.unknown_switches:
         yield f"the switch with datapath id {dpid:#x} is not in the cluster file"
     for (site, port), sender in fabric.miswired.items():
         ports = fabric.switches[site].wiring.link_ports
         expected = next((f"to {name}" for name in ports if ports[name] == port), "to no site")
         yield f"port {port} of {site} is wired to {sender}, but the cluster file says {expected}"
-    for (site, port), mac in fabric.attachments.wrong_macs.items():
+    for (site, port), mac in fabric.host_tracker.wrong_macs.items():
         yield f"the host on port {port} of {site} has the MAC {mac}, not the cluster file's"
     for name, switch in fabric.switches.items():
-        yield from _switch_problems(hub, switch)
-        if not hub.edges.by_site[name].alive:
+        yield from _switch_problems(controller, switch)
+        if not controller.edges.by_site[name].alive:
             yield f"the edge of {name} is not connected"
     for (sender, receiver), state in fabric.links.states.items():
         if not state.up:
             yield f"the link from {sender} to {receiver} is down"
-    if hub.strategy_error:
-        yield f"the strategy failed, so the last plan stays: {hub.strategy_error}"
+    if controller.strategy_error:
+        yield f"the strategy failed, so the last plan stays: {controller.strategy_error}"
 
 
 def _file_problems(cluster: Cluster) -> Iterator[str]:
@@ -147,32 +147,32 @@ def _file_problems(cluster: Cluster) -> Iterator[str]:
             yield f'the cache of {site.name} is {site.cache:g} bytes; write a size such as "20 GB"'
 
 
-def _switch_problems(hub: Hub, switch: Switch) -> Iterator[str]:
+def _switch_problems(controller: Controller, switch: Switch) -> Iterator[str]:
     name = f"the switch of {switch.wiring.name}"
     if switch.channel is None:
         yield f"{name} (datapath id {switch.wiring.dpid:#x}) is not connected"
         return
     if switch.reconciler.refused:
         yield f"{name} refused {len(switch.reconciler.refused)} rules"
-    if switch.budget < hub.cluster.controller.rule_budget:
+    if switch.budget < controller.cluster.controller.rule_budget:
         yield f"{name} has a full table, so it keeps only {switch.budget} steering rules"
-    if not switch.abilities.groups:
+    if not switch.capabilities.groups:
         yield f"{name} refused a group, so it has no fast failover and does not split misses"
 
 
-def placement(now: float, hub: Hub, limit: int) -> Json:
+def placement(now: float, controller: Controller, limit: int) -> Json:
     videos: dict[str, Json] = {}
-    for unit in hub.content.catalogue:
+    for unit in controller.content.catalogue:
         video = videos.setdefault(
             unit.video, {"video": unit.video, "units": 0, "demand": 0.0, "sites": {}}
         )
         video["units"] += 1
-        video["demand"] += float(hub.content.planner.demand.of(now, unit.key).sum())
-        ready = hub.content.holders(unit.key)
-        filling = {r.site for r in hub.content.replicas.of(unit.key) if not r.whole}
+        video["demand"] += float(controller.content.planner.demand.of(now, unit.key).sum())
+        ready = controller.content.holders(unit.key)
+        filling = {r.site for r in controller.content.replicas.of(unit.key) if not r.whole}
         for site in sorted(ready | filling):
             held = video["sites"].setdefault(
-                hub.names[site], {"units": 0, "bytes": 0, "filling": 0}
+                controller.names[site], {"units": 0, "bytes": 0, "filling": 0}
             )
             held["units" if site in ready else "filling"] += 1
             held["bytes"] += unit.size_bytes if site in ready else 0

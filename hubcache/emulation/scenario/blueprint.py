@@ -73,7 +73,7 @@ class Blueprint:
         commands = _commands(
             f"ip link set {HOST_INTERFACE} address {mac}",
             f"ip address add {address}/32 dev {HOST_INTERFACE}",
-            f"ip route add default via {addressing.gateway} dev {HOST_INTERFACE} onlink",
+            f"ip route add default via {addressing.virtual_gateway} dev {HOST_INTERFACE} onlink",
         )
         host = Host(f"u{number}", str(address), self.access_port(site), commands)
         self.users[host.name] = host
@@ -153,7 +153,7 @@ class Blueprint:
                 f"ip link set {far.interface} address {wiring.router.mac}",
                 f"ip address add {wiring.router.address}/32 dev {far.interface}",
                 *(
-                    f"ip route add {to} via {plan.gateway} dev {far.interface} onlink "
+                    f"ip route add {to} via {plan.virtual_gateway} dev {far.interface} onlink "
                     f"src {self.origin_address}"
                     for to in behind
                 ),

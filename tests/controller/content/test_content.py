@@ -93,7 +93,7 @@ def test_a_dead_edge_is_steered_around_and_its_replicas_are_restored(lab):
 
 
 def test_with_the_hubs_edge_dead_each_edge_is_sent_to_the_origin(lab):
-    lab.hub.edge_disconnected(lab.edges["r0"])
+    lab.controller.edge_disconnected(lab.edges["r0"])
     lab.run(0.2)
     mirrored = lab.dial("r4", A)
     assert (mirrored.path, mirrored.packet["ipv4_src"]) == (["r4"], "10.0.0.2")
@@ -131,7 +131,7 @@ def test_units_ahead_of_a_viewer_are_filled_until_the_viewer_stops(lab):
 
 
 def test_what_no_plan_covers_is_prefetched_at_the_hub_until_the_viewer_stops(lab, monkeypatch):
-    monkeypatch.setattr(lab.hub.strategy, "place", lambda problem: None)
+    monkeypatch.setattr(lab.controller.strategy, "place", lambda problem: None)
     following = unit("a", 1)
     lab.want("r4", A, ahead=[following])
     assert lab.edges["r0"].sent(msg.Prefetch) == [msg.Prefetch(A), msg.Prefetch(following)]
@@ -177,7 +177,7 @@ def test_a_failed_solve_leaves_the_last_placement_serving(lab, monkeypatch, plac
     lab.want("r3", A)
     lab.want("r3", B, first_user=2)
     with monkeypatch.context() as patch:
-        patch.setattr(lab.hub.strategy, "place", place)
+        patch.setattr(lab.controller.strategy, "place", place)
         lab.want("r1", C)
     assert (lab.holders(A), lab.holders(C)) == (["r3"], [])
     assert lab.dial("r4", A).path[-1] == "r3"
@@ -190,13 +190,13 @@ def test_a_failed_solve_leaves_the_last_placement_serving(lab, monkeypatch, plac
 def test_the_network_is_served_while_a_solve_is_running(lab):
     lab.want("r3", A)
     lab.edges["r1"].report(msg.Demand("10.1.1.1", B))
-    slow_step = lab.hub.next_step(lab.now + 1)
+    slow_step = lab.controller.next_step(lab.now + 1)
     player = lab.attach("r2")
-    lab.hub.edge_disconnected(lab.edges["r3"])
+    lab.controller.edge_disconnected(lab.edges["r3"])
     lab.run(0.2)
     assert lab.walk("r2", player).end == ("r2", lab.wiring["r2"].edge.port)
     assert lab.dial("r4", A).path[-1] == "r0"
-    lab.hub.planned(lab.now, slow_step())
+    lab.controller.planned(lab.now, slow_step())
     lab.run(1)
     assert lab.holders(B) == ["r1"]
 
@@ -217,7 +217,7 @@ def test_the_most_valuable_rules_are_kept(limit):
     assert steered_units(lab, "r4", units) == units[-2:]
     assert lab.status()["sites"][4]["omitted_rules"] == 3
     assert (lab.metric("openflow_errors_total", site="r4") > 0) == (limit == "full table")
-    assert "no room" in explain(lab.hub, "r4", units[0].segments[0].url)["reason"]
+    assert "no room" in explain(lab.controller, "r4", units[0].segments[0].url)["reason"]
     lab.take_changes()
     lab.run(5)
     assert lab.take_changes() == []
@@ -225,7 +225,7 @@ def test_the_most_valuable_rules_are_kept(limit):
 
 def test_colliding_addresses_go_to_the_busier_unit():
     lab = Lab(diamond(addressing={"service_prefix": "10.128.0.0/28"}, controller=crcbp()))
-    address = lab.hub.steering.address_of
+    address = lab.controller.steering.address_of
     twin = next(u for n in range(999) if address((u := unit(f"t{n}")).key) == address(A.key))
     lab.want("r1", A)
     lab.want("r3", twin, users=3)
@@ -254,7 +254,7 @@ def test_tables_keyed_by_outside_input_are_bounded():
         if number % 5 == 0:
             lab.run(0.1)
     lab.run(1)
-    content = lab.hub.content
+    content = lab.controller.content
     assert 0 < len(content.planner.demand) <= 20
     assert len(list(content.catalogue)) == 20
     assert len(list(content.replicas)) <= 20
@@ -262,9 +262,9 @@ def test_tables_keyed_by_outside_input_are_bounded():
 
 
 def test_a_purge_reaches_an_edge_that_was_away(lab):
-    lab.hub.edge_disconnected(lab.edges["r2"])
+    lab.controller.edge_disconnected(lab.edges["r2"])
     answers = []
-    lab.hub.edges.purge("r2", "http://a/", answers.append)
+    lab.controller.edges.purge("r2", "http://a/", answers.append)
     for _ in range(2):
         lab.edges["r2"].connect()
         lab.settle()
@@ -278,11 +278,13 @@ def test_explain_and_routes_agree_with_the_packets():
     for site in ("r1", "r3"):
         lab.edges[site].report(msg.Demand(f"a user at {site}", A))
     lab.run(0.3)
-    found = explain(lab.hub, "10.1.0.7", A.segments[2].url + "?token=1")
+    found = explain(lab.controller, "10.1.0.7", A.segments[2].url + "?token=1")
     assert (found["replica"], found["path"]) == ("r3", lab.dial("r4", A).path[::-1])
     assert found["reason"] == "r3 is the nearest of 2 ready replicas"
     assert found["service_address"] in found["rule"]["match"]
-    assert explain(lab.hub, "r4", "http://other/")["path"] == ["r0", "r1", "r3", "r4"]
-    served_by = {route["site"]: route["replica"] for route in routes(lab.hub, A.video)["routes"]}
+    assert explain(lab.controller, "r4", "http://other/")["path"] == ["r0", "r1", "r3", "r4"]
+    served_by = {
+        route["site"]: route["replica"] for route in routes(lab.controller, A.video)["routes"]
+    }
     assert served_by == {"r0": "r1", "r1": "r1", "r2": "r3", "r3": "r3", "r4": "r3"}
-    assert placement(lab.now, lab.hub, 10)["videos"][0]["sites"].keys() == {"r1", "r3"}
+    assert placement(lab.now, lab.controller, 10)["videos"][0]["sites"].keys() == {"r1", "r3"}

@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hubcache._messages import service_address
-from hubcache.controller.network.compiler import Abilities, Layout, base_entries, user_rules
+from hubcache.controller.network.compiler import Capabilities, FabricState, base_entries, user_rules
 from hubcache.controller.network.routing import Routes
 from hubcache.controller.network.users import User
 from hubcache.controller.openflow.rules import CONTROLLER_PORT, ETH_ARP
 from hubcache.topologies import Cluster
 from hubcache.topologies._paths import configured_weights
-from hubcache.topologies._wiring import GATEWAY_MAC, wire
+from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, wire
 from tests.controller.fakes import ORIGIN, Lab, Table, diamond, from_host, tcp, unit, walk
 
 
@@ -40,9 +40,9 @@ def reference(cluster):
     return graph, dict(nx.all_pairs_bellman_ford_path_length(graph))
 
 
-def compiled(cluster, users=(), live=None, gateways=None, abilities=None):
+def compiled(cluster, users=(), live=None, gateways=None, capabilities=None):
     wiring = wire(cluster)
-    layout = Layout(
+    state = FabricState(
         cluster,
         wiring,
         Routes(list(wiring), configured_weights(cluster)),
@@ -51,7 +51,7 @@ def compiled(cluster, users=(), live=None, gateways=None, abilities=None):
     )
     tables = {}
     for name in wiring:
-        entries = base_entries(layout, name, abilities or Abilities())
+        entries = base_entries(state, name, capabilities or Capabilities())
         entries += [r for u in users for r in user_rules(cluster, wiring[u.site], u, name)]
         tables[name] = Table(entries)
         assert len(tables[name].entries) == len(entries), "two entries share a key"
@@ -70,8 +70,8 @@ def test_every_fetch_reaches_the_nearest_ready_replica(cluster, data):
         for name in holders:
             lab.edges[name].pinned[wanted.key] = wanted
             lab.edges[name].whole.add(wanted.key)
-    lab.start_hub()
-    lab.hub.strategy.place = lambda problem: None  # the replicas stay where they were found
+    lab.start_controller()
+    lab.controller.strategy.place = lambda problem: None  # the replicas stay where they were found
     lab.connect_all()
     lab.run(3)
 
@@ -129,7 +129,7 @@ def test_traffic_that_is_not_video_is_forwarded(cluster, groups):
         User(f"10.1.0.{n}", f"02:00:00:00:00:{n:02x}", site.name, 100)
         for n, site in enumerate([*cluster.sites, cluster.sites[-1]], 1)
     ]
-    tables, wiring = compiled(cluster, users, abilities=Abilities(groups=groups))
+    tables, wiring = compiled(cluster, users, capabilities=Capabilities(groups=groups))
     router = wiring["r0"].router
     for user in users:
         out = walk(tables, wiring, user.site, tcp(100, user.mac, user.address, ORIGIN, 443))
@@ -168,9 +168,9 @@ def test_users_and_the_core_cannot_reach_what_is_for_edges():
     tables, wiring = compiled(cluster, [USER])
     edge = wiring["r1"].edge
     service = service_address("any", cluster.addressing.service_prefix)
-    closed = [(service, 8081), (edge.address, 8081), (cluster.addressing.mirror, 8081)]
+    closed = [(service, 8081), (edge.address, 8081), (cluster.addressing.hairpin, 8081)]
     for target in [*closed, (edge.address, 22), ("192.0.2.1", 8470), ("192.0.2.1", 6653)]:
-        for mac in (GATEWAY_MAC, edge.mac):
+        for mac in (VIRTUAL_GATEWAY_MAC, edge.mac):
             assert walk(tables, wiring, "r4", from_user(*target) | {"eth_dst": mac}).port is None
     for target in closed:
         assert walk(tables, wiring, "r0", from_host(wiring["r0"].router, *target)).port is None
@@ -185,7 +185,7 @@ def test_the_switch_itself_answers_arp_for_the_gateway():
     reply = walk(tables, wiring, "r4", request | {"arp_spa": USER.address, "arp_tpa": "10.0.0.1"})
     assert reply.end == ("r4", 100)
     fields = [reply.packet[name] for name in ("arp_op", "arp_spa", "arp_sha", "arp_tpa", "eth_dst")]
-    assert fields == [2, "10.0.0.1", GATEWAY_MAC, USER.address, USER.mac]
+    assert fields == [2, "10.0.0.1", VIRTUAL_GATEWAY_MAC, USER.address, USER.mac]
 
 
 def test_misses_split_between_gateways_by_their_shares():

@@ -42,7 +42,7 @@ def test_noise_moves_nothing(lab):
     noise, base = random.Random(1), dict(lab.delay_ms)
     for _ in range(200):
         lab.delay_ms = {way: delay + noise.expovariate(1 / 5) for way, delay in base.items()}
-        lab.hub.fabric.links.report_rate(("r1", "r3"), noise.uniform(17, 23))
+        lab.controller.fabric.links.report_rate(("r1", "r3"), noise.uniform(17, 23))
         lab.run(0.1)
     assert lab.take_changes() == []
 
@@ -66,10 +66,10 @@ def test_a_lasting_rise_in_delay_moves_that_direction_only(lab):
 
 
 def test_a_reported_fade_moves_the_route_and_its_end_moves_it_back(lab):
-    lab.hub.fabric.links.report_rate(("r1", "r3"), 2)
+    lab.controller.fabric.links.report_rate(("r1", "r3"), 2)
     lab.run(0.1)
     assert (link(lab, "r1", "r3")["weight_ms"], path(lab, "r0", "r3")[1]) == (105, "r2")
-    lab.hub.fabric.links.report_rate(("r1", "r3"), None)
+    lab.controller.fabric.links.report_rate(("r1", "r3"), None)
     lab.run(0.1)
     assert path(lab, "r0", "r3")[1] == "r1"
 
@@ -95,7 +95,7 @@ def test_a_congested_link_that_loses_only_probes_stays_up(lab):
 
 def test_a_pause_of_the_controller_fails_no_link_and_no_edge(lab):
     lab.now += 20
-    lab.hub.tick(lab.now)
+    lab.controller.tick(lab.now)
     lab.run(1)
     assert lab.take_changes() == []
 
@@ -124,9 +124,9 @@ def test_miswired_links_and_unknown_switches_are_reported(lab):
     lab.cables["r2", lab.wiring["r2"].link_ports["r3"]] = ("r3", to_r1)
     stranger = FakeSwitch(lab, lab.wiring["r0"])
     stranger.dpid = 0x63
-    lab.hub.fabric.connected(lab.now, stranger)
+    lab.controller.fabric.connected(lab.now, stranger)
     lab.switches["r1"].tell(
-        of.FrameIn(1, arp_request("02:00:00:00:00:09", "10.0.0.11", "10.0.0.1"))
+        of.PacketIn(1, arp_request("02:00:00:00:00:09", "10.0.0.11", "10.0.0.1"))
     )
     lab.run(1)
     problems = "\n".join(lab.status()["problems"])
@@ -142,7 +142,7 @@ def test_a_probe_without_the_key_is_ignored(lab):
     for _ in range(15):
         for port in (USER_PORT, lab.wiring["r3"].link_ports["r1"]):
             lab.switches["r3"].tell(
-                of.FrameIn(port, Probes().write(lab.wiring["r1"].dpid, lab.now))
+                of.PacketIn(port, Probes().write(lab.wiring["r1"].dpid, lab.now))
             )
         lab.run(0.1)
     assert lab.status()["problems"] == ["the link from r1 to r3 is down"]
@@ -177,7 +177,9 @@ def test_attach_handover_and_departure(lab):
 def test_a_silent_user_leaves_unless_the_core_announced_them(lab):
     lab.attach("r4", "10.1.0.1", "02:00:00:00:00:01")
     lab.attach("r3", "10.1.0.2", "02:00:00:00:00:02")
-    lab.hub.fabric.attachments.attach(lab.now, User("10.1.0.3", "02:00:00:00:00:03", "r2", 9, True))
+    lab.controller.fabric.host_tracker.attach(
+        lab.now, User("10.1.0.3", "02:00:00:00:00:03", "r2", 9, True)
+    )
     busy = lab.switches["r3"]
     for second in range(1, 11):
         busy.packets = dict.fromkeys(busy.entries, second)
@@ -199,26 +201,28 @@ def test_packet_ins_and_users_are_limited():
         request = arp_request(
             "02:00:00:00:00:66", f"10.1.{number // 250}.{number % 250}", "10.0.0.1"
         )
-        lab.switches["r4"].tell(of.FrameIn(USER_PORT, request))
+        lab.switches["r4"].tell(of.PacketIn(USER_PORT, request))
     assert lab.metric("packet_ins_total", outcome="limited") == 800
     assert len(users(lab)) == 10
     with pytest.raises(InputError, match="max_users"):
-        lab.hub.fabric.attachments.attach(lab.now, User("10.1.9.9", "02:00:00:00:00:03", "r2", 9))
+        lab.controller.fabric.host_tracker.attach(
+            lab.now, User("10.1.9.9", "02:00:00:00:00:03", "r2", 9)
+        )
 
 
 def test_a_restarted_controller_changes_no_rule_and_fills_nothing(lab):
     lab.attach("r4")
     lab.want("r3", A)
-    lab.hub.fabric.links.report_rate(("r1", "r3"), 2)
+    lab.controller.fabric.links.report_rate(("r1", "r3"), 2)
     lab.delay_ms["r0", "r2"] = 30
     lab.run(6)
     lab.take_changes()
     for edge in lab.edges.values():
         edge.orders.clear()
 
-    lab.start_hub()
+    lab.start_controller()
     for switch in lab.switches.values():
-        lab.hub.fabric.connected(lab.now, switch)
+        lab.controller.fabric.connected(lab.now, switch)
         lab.run(0.4)
     for edge in lab.edges.values():
         edge.connect()
@@ -235,9 +239,9 @@ def test_edges_that_rejoin_one_by_one_cause_no_passing_rules():
     lab.want("r4", A)
     assert lab.holders(A) == ["r3", "r4"]
     lab.take_changes()
-    lab.start_hub()
+    lab.start_controller()
     for switch in lab.switches.values():
-        lab.hub.fabric.connected(lab.now, switch)
+        lab.controller.fabric.connected(lab.now, switch)
     for edge in lab.edges.values():
         edge.connect()
         lab.run(0.2)
@@ -250,7 +254,7 @@ def test_a_restarted_controller_removes_only_what_is_stale(lab):
     correct = dict(lab.switches["r4"].entries)
     lab.edges["r3"].pinned.clear()
     lab.switches["r4"].entries[99] = Group(99, "foreign", ())
-    lab.start_hub()
+    lab.start_controller()
     lab.connect_all()
     lab.run(3)
     assert lab.dial("r4", A).path[-1] == "r0"
@@ -266,7 +270,7 @@ def test_a_restarted_switch_is_reprogrammed(lab):
     switch.close()
     switch.entries.clear()
     lab.run(1)
-    lab.hub.fabric.connected(lab.now, switch)
+    lab.controller.fabric.connected(lab.now, switch)
     lab.run(1.5)
     assert switch.entries == before
     assert lab.status()["problems"] == []
@@ -287,7 +291,7 @@ def test_a_switch_without_groups_or_meters_still_forwards(lab):
     switch.close()
     switch.entries.clear()
     switch.unsupported = ("groups", "meters")
-    lab.hub.fabric.connected(lab.now, switch)
+    lab.controller.fabric.connected(lab.now, switch)
     lab.run(1)
     assert path(lab, "r4", "r0") == ["r4", "r3", "r1", "r0"]
     assert switch.process({"in_port": USER_PORT}) == CONTROLLER_PORT
