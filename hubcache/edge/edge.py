@@ -26,18 +26,18 @@ from hubcache.edge.control.channel import Channel
 from hubcache.edge.control.demand import DemandReporter
 from hubcache.edge.control.fills import Fills
 from hubcache.edge.fetch.cache import Cache, Role
-from hubcache.edge.fetch.manifest_loader import Learner
-from hubcache.edge.fetch.shared_fetch import Parts
+from hubcache.edge.fetch.manifest_loader import ManifestLoader
+from hubcache.edge.fetch.shared_fetch import EdgeContext
 from hubcache.edge.fetch.upstream import Upstream, trusted
 from hubcache.edge.http.origins import Origins
-from hubcache.edge.http.protocol import Refusal, Request, escape_url
+from hubcache.edge.http.protocol import HttpError, Request, escape_url
 from hubcache.edge.http.server import Connection, Handler, Rest, Server
 from hubcache.edge.proxy import Proxy
 from hubcache.edge.storage.disk import Directory
-from hubcache.edge.storage.recent_bodies import Grace
+from hubcache.edge.storage.recent_bodies import RecentBodies
 from hubcache.edge.storage.store import Store
 from hubcache.edge.video.catalogue import Catalogue
-from hubcache.edge.video.inventory import Holdings
+from hubcache.edge.video.inventory import Inventory
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 from hubcache.topologies import Cluster
 from hubcache.topologies._settings import split_endpoint
@@ -73,16 +73,27 @@ class Edge:
         caching, report = cluster.caching, self._channel.send
         self._store = store = Store(directory, cluster.capacity_of(site), caching.memory, metrics)
         catalogue = Catalogue(origins, store, caching.unit_segments, cluster.segment_size, metrics)
-        self._holdings = holdings = Holdings(store, catalogue, origins, directory, report)
-        parts = Parts(self._upstream, store, holdings, catalogue, Grace(store), metrics, {})
-        self._cache = cache = Cache(parts, role)
-        self._fills = fills = Fills(parts, cache, origins, report)
-        self._learner = Learner(cache, catalogue, store, origins, directory)
-        self._demand = DemandReporter(
-            catalogue, holdings, caching.prefetch_units, self._demanded, self._learner.take_hint
+        self._inventory = inventory = Inventory(store, catalogue, origins, directory, report)
+        context = EdgeContext(
+            self._upstream, store, inventory, catalogue, RecentBodies(store), metrics, {}
         )
-        self._proxy = Proxy(parts, role, origins, cache, self._demand, self._learner)
-        for close in (cache.close, fills.close, self._learner.close, self._learner.remember):
+        self._cache = cache = Cache(context, role)
+        self._fills = fills = Fills(context, cache, origins, report)
+        self._manifest_loader = ManifestLoader(cache, catalogue, store, origins, directory)
+        self._demand = DemandReporter(
+            catalogue,
+            inventory,
+            caching.prefetch_units,
+            self._demanded,
+            self._manifest_loader.take_hint,
+        )
+        self._proxy = Proxy(context, role, origins, cache, self._demand, self._manifest_loader)
+        for close in (
+            cache.close,
+            fills.close,
+            self._manifest_loader.close,
+            self._manifest_loader.remember,
+        ):
             stack.callback(close)
 
         for gauge, meaning, read in (
@@ -104,7 +115,7 @@ class Edge:
     async def start(self, listen: tuple[str, int] | None) -> dict[str, str | None]:
         """Start serving, and return where each listener is."""
         settings, plan = self._site.edge, self._cluster.addressing
-        await self._learner.recall()
+        await self._manifest_loader.recall()
         host = str(settings.address or "127.0.0.1")
         players = self._listen(listen or (host, plan.player_port), self._proxy.player)
         peers = metrics = None
@@ -120,7 +131,7 @@ class Edge:
             group.create_task(self._channel.run(self))
             while True:
                 await asyncio.sleep(_REMEMBER_EVERY_S)
-                self._learner.remember()
+                self._manifest_loader.remember()
 
     def reload(self, cluster: Cluster) -> None:
         """Take new origins, capacity and controller settings. Raises InputError."""
@@ -129,7 +140,7 @@ class Edge:
         self._channel.settings = cluster.controller
         site = cluster.site(self._site.name)
         self._store.capacity = cluster.capacity_of(site)
-        self._holdings.fit()
+        self._inventory.fit()
         old = self._cluster
         if (site.edge, cluster.hub, cluster.addressing, cluster.caching) != (
             self._site.edge,
@@ -139,8 +150,8 @@ class Edge:
         ):
             log.warning("changes to hub, addressing, caching and this site's edge need a restart")
 
-    def holdings(self) -> Iterable[Holding]:
-        return self._holdings.reports()
+    def inventory(self) -> Iterable[Holding]:
+        return self._inventory.reports()
 
     def heartbeat(self) -> Heartbeat:
         players = self.metrics.players
@@ -151,12 +162,12 @@ class Edge:
     def set_connected(self, connected: bool) -> None:
         self._demand.set_connected(connected)
 
-    def obey(self, order: Order) -> None:
+    def handle_order(self, order: Order) -> None:
         match order:
             case Welcome():
                 if order.protocol != PROTOCOL_VERSION:
                     log.warning("the controller speaks protocol version %d", order.protocol)
-                self._holdings.set_keep_passing(order.keep_passing)
+                self._inventory.set_keep_passing(order.keep_passing)
             case Pin():
                 self._fills.pin(order.unit, order.fill)
                 if self._demand.is_near(order.unit.key):
@@ -166,7 +177,7 @@ class Edge:
             case Release():
                 self._fills.release(order.key)
             case Learn():
-                self._learner.learn(order.video)
+                self._manifest_loader.learn(order.video)
             case Purge():
                 self._channel.send(Reply(order.id, purged=self._purge(order.prefix)))
             case Scrape():
@@ -190,6 +201,6 @@ class Edge:
     def _serve_metrics(self, request: Request, connection: Connection) -> Rest | None:
         with_body = request.method != "HEAD"
         if request.target.partition("?")[0] != "/metrics":
-            return connection.send(Refusal(404, "the metrics are at /metrics").encode(with_body))
+            return connection.send(HttpError(404, "the metrics are at /metrics").encode(with_body))
         body = self.metrics.text().encode()
         return connection.send(_METRICS_HEAD % len(body), body if with_body else b"")

@@ -7,19 +7,26 @@ from time import monotonic, time
 from urllib.parse import quote, unquote
 
 from hubcache.edge.control.demand import DemandReporter
-from hubcache.edge.fetch.cache import Answer, Arriving, Cache, Declined, Held, Role
-from hubcache.edge.fetch.manifest_loader import Learner
-from hubcache.edge.fetch.shared_fetch import Parts
+from hubcache.edge.fetch.cache import (
+    Answer,
+    Cache,
+    Declined,
+    Role,
+    StoredResponse,
+    StreamingResponse,
+)
+from hubcache.edge.fetch.manifest_loader import ManifestLoader
+from hubcache.edge.fetch.shared_fetch import EdgeContext
 from hubcache.edge.fetch.upstream import (
     CONDITIONS,
     FILL_HEADER,
     FROM_HEADER,
     UNIT_HEADER,
     VIDEO_HEADER,
-    Ask,
+    CacheRequest,
 )
 from hubcache.edge.http.origins import Origins
-from hubcache.edge.http.protocol import Refusal, Request, parse_range, tokens
+from hubcache.edge.http.protocol import HttpError, Request, parse_range, tokens
 from hubcache.edge.http.server import Connection, Rest
 from hubcache.edge.replies import CLOSE, Replier, object_head, send_piece, source_notes
 from hubcache.edge.video.manifests import named_like_manifest
@@ -31,24 +38,24 @@ _ABSOLUTE_TARGET = re.compile(r"https?://([^/?]*)/?(.*)", re.IGNORECASE)
 class Proxy:
     def __init__(
         self,
-        parts: Parts,
+        context: EdgeContext,
         role: Role,
         origins: Origins,
         cache: Cache,
         demand: DemandReporter,
-        learner: Learner,
+        manifest_loader: ManifestLoader,
     ) -> None:
         self._role = role
         self._origins = origins
         self._cache = cache
         self._demand = demand
-        self._learner = learner
-        self._store = parts.store
-        self._catalogue = parts.catalogue
-        self._metrics = parts.metrics
-        self._via = parts.upstream.via
-        self._replier = Replier(cache, parts.store, role)
-        self._hits = parts.metrics.players["local"]
+        self._manifest_loader = manifest_loader
+        self._store = context.store
+        self._catalogue = context.catalogue
+        self._metrics = context.metrics
+        self._via = context.upstream.via
+        self._replier = Replier(cache, context.store, role)
+        self._hits = context.metrics.players["local"]
         self._hit_notes = source_notes("local", role.site, "hit")
 
     def player(self, request: Request, connection: Connection) -> Rest | None:
@@ -87,7 +94,7 @@ class Proxy:
         results = self._metrics.peer_requests
         try:
             if FROM_HEADER not in request.headers:
-                raise Refusal(403, "this port is for other edges")
+                raise HttpError(403, "this port is for other edges")
             if request.headers[FROM_HEADER] == quote(self._role.site):
                 raise Declined("mirror")
             ask = self._ask(request, peer=True)
@@ -99,11 +106,11 @@ class Proxy:
                 % (str(declined).encode(), b"" if request.keep_alive else CLOSE)
             )
             return
-        except Refusal as refusal:
-            refusal.extra += source_notes("origin", self._role.site, None)
-            await _refuse(request, connection, refusal)
+        except HttpError as error:
+            error.extra += source_notes("origin", self._role.site, None)
+            await _refuse(request, connection, error)
             return
-        results["hit" if isinstance(answer, Held) else "fetched"] += 1
+        results["hit" if isinstance(answer, StoredResponse) else "fetched"] += 1
         try:
             sent = await self._replier.send(request, connection, ask, answer)
         finally:
@@ -119,20 +126,20 @@ class Proxy:
             ask = self._ask(request, peer=False)
             # A viewer who has just moved here may be a moment ahead of its manifest.
             unknown = not ask.listed and not named_like_manifest(ask.resource.key)
-            if unknown and await self._learner.catch_up():
+            if unknown and await self._manifest_loader.catch_up():
                 ask = self._ask(request, peer=False)
             if ask.listed and ask.method == "GET":
                 self._demand.listed(connection.address, ask)
             answer = await self._obtain(ask)
-        except Refusal as refusal:
-            if refusal.status in (502, 503, 504):
+        except HttpError as error:
+            if error.status in (502, 503, 504):
                 self._metrics.failed_requests += 1
-            await _refuse(request, connection, refusal)
+            await _refuse(request, connection, error)
             return
         try:
             if not ask.listed and ask.method == "GET":
-                if isinstance(answer, Arriving) and VIDEO_HEADER in answer.flight.headers:
-                    self._learner.take_hint(answer.flight.headers[VIDEO_HEADER])
+                if isinstance(answer, StreamingResponse) and VIDEO_HEADER in answer.fetch.headers:
+                    self._manifest_loader.take_hint(answer.fetch.headers[VIDEO_HEADER])
                 self._demand.unlisted(connection.address, ask.resource, answer.metadata)
             sent = await self._replier.send(request, connection, ask, answer)
             if answer.metadata.size == sent and not ask.listed:  # it may only now be known
@@ -142,19 +149,19 @@ class Proxy:
         source, _ = self._replier.source_of(ask, answer)
         self._metrics.players[source].observe(sent, monotonic() - request.started)
 
-    def _ask(self, request: Request, peer: bool) -> Ask:
+    def _ask(self, request: Request, peer: bool) -> CacheRequest:
         headers, target = request.headers, request.target.partition("#")[0]
         host = headers.get("host")
         if request.method in ("CONNECT", "TRACE"):
-            raise Refusal(501, f"{request.method} is not supported")
+            raise HttpError(501, f"{request.method} is not supported")
         if absolute := _ABSOLUTE_TARGET.fullmatch(target):
             host, target = absolute[1], "/" + absolute[2]
         if not target.startswith("/"):
-            raise Refusal(400, "the request's target is not a path")
+            raise HttpError(400, "the request's target is not a path")
         if (host is None and request.chunked_ok) or "," in (host or ""):
-            raise Refusal(400, "the request needs one Host header")
+            raise HttpError(400, "the request needs one Host header")
         if self._via in tokens(headers.get("via", "")):
-            raise Refusal(508, "the origin leads back to this edge")
+            raise HttpError(508, "the origin leads back to this edge")
         resource = self._origins.for_request(host or "", target)
         byte_range = parse_range(headers.get("range", "")) if request.method == "GET" else None
         location = self._catalogue.locate(resource.key, byte_range)
@@ -162,8 +169,8 @@ class Proxy:
         if peer and not location:
             unit_key = unquote(headers.get(UNIT_HEADER, "")) or unit_key
         if not peer or self._role.gateway:
-            self._learner.read_index(resource, headers, peer)
-        return Ask(
+            self._manifest_loader.read_index(resource, headers, peer)
+        return CacheRequest(
             resource,
             headers,
             unit_key,
@@ -177,18 +184,18 @@ class Proxy:
             patient=peer and headers.get(FILL_HEADER) == "patient",
         )
 
-    async def _obtain(self, ask: Ask) -> Answer:
+    async def _obtain(self, ask: CacheRequest) -> Answer:
         answer = await self._cache.obtain(ask)
         metadata = answer.metadata
-        partial = isinstance(answer, Arriving) and answer.flight.status == 206
+        partial = isinstance(answer, StreamingResponse) and answer.fetch.status == 206
         if partial and metadata.size is not None and not metadata.range_applies(ask.headers):
             answer.close()  # the client's copy is of another version, so it needs all of this one
             return await self._cache.obtain(replace(ask, byte_range=None))
-        if isinstance(answer, Held) and metadata.kind == "manifest":
-            await self._learner.read_stored(ask.resource, answer.stored)
+        if isinstance(answer, StoredResponse) and metadata.kind == "manifest":
+            await self._manifest_loader.read_stored(ask.resource, answer.stored)
         return answer
 
-    async def _obtain_for_peer(self, ask: Ask, connection: Connection) -> Answer:
+    async def _obtain_for_peer(self, ask: CacheRequest, connection: Connection) -> Answer:
         """Interim replies let the other edge tell a slow origin from a dead neighbour."""
         loop = asyncio.get_running_loop()
         timer: asyncio.TimerHandle
@@ -205,7 +212,7 @@ class Proxy:
             timer.cancel()
 
 
-async def _refuse(request: Request, connection: Connection, refusal: Refusal) -> None:
+async def _refuse(request: Request, connection: Connection, error: HttpError) -> None:
     if not request.keep_alive:
-        refusal.extra += CLOSE
-    await connection.write(refusal.encode(with_body=request.method != "HEAD"))
+        error.extra += CLOSE
+    await connection.write(error.encode(with_body=request.method != "HEAD"))

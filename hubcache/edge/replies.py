@@ -6,13 +6,21 @@ from time import monotonic
 from urllib.parse import quote
 
 from hubcache._messages import Source
-from hubcache.edge.fetch.cache import Answer, Arriving, Cache, Declined, Held, Role, selected_span
-from hubcache.edge.fetch.shared_fetch import Outcome
-from hubcache.edge.fetch.upstream import CONDITIONS, UNIT_HEADER, Ask
+from hubcache.edge.fetch.cache import (
+    Answer,
+    Cache,
+    Declined,
+    Role,
+    StoredResponse,
+    StreamingResponse,
+    selected_span,
+)
+from hubcache.edge.fetch.shared_fetch import FetchState
+from hubcache.edge.fetch.upstream import CONDITIONS, UNIT_HEADER, CacheRequest
 from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.protocol import (
     ByteRange,
-    Refusal,
+    HttpError,
     Request,
     Span,
     decode_fields,
@@ -36,7 +44,7 @@ class CutShort(OSError):
 def object_head(metadata: Metadata, span: Span, ranged: bool, now: float, notes: bytes) -> bytes:
     """The head of a 200 or a 206 for an object of known size."""
     start, stop = span
-    age = max(0.0, now - metadata.born)
+    age = max(0.0, now - metadata.generated_at)
     if not ranged:
         layout = b"%b%bAge: %d\r\nContent-Length: %d\r\n%b\r\n"
         return layout % (_OK, metadata.block, age, stop, notes)
@@ -70,38 +78,48 @@ class Replier:
         self._store = store
         self._role = role
 
-    def source_of(self, ask: Ask, answer: Answer) -> tuple[Source, str]:
-        if isinstance(answer, Arriving):
-            return answer.flight.source, answer.flight.site
+    def source_of(self, ask: CacheRequest, answer: Answer) -> tuple[Source, str]:
+        if isinstance(answer, StreamingResponse):
+            return answer.fetch.source, answer.fetch.site
         if not ask.peer:
             return "local", self._role.site
         return "hub" if self._role.hub else "peer", self._role.site
 
-    async def send(self, request: Request, connection: Connection, ask: Ask, answer: Answer) -> int:
-        """Send the whole reply, and return the length of its body. Raises OSError and Refusal."""
+    async def send(
+        self, request: Request, connection: Connection, ask: CacheRequest, answer: Answer
+    ) -> int:
+        """Send the whole reply, and return the length of its body. Raises OSError and HttpError."""
         metadata, now = answer.metadata, time.time()
         notes = source_notes(
             *self.source_of(ask, answer), None if ask.peer else answer.cache_status
         )
         if ask.peer and metadata.storable:
-            age_s, lifetime_s = now - metadata.born, metadata.expires - metadata.born
+            age_s, lifetime_s = (
+                now - metadata.generated_at,
+                metadata.expires - metadata.generated_at,
+            )
             notes += b"Hubcache-Freshness: %.3f %.3f\r\n" % (age_s, lifetime_s)
         if ask.peer and ask.video and "#" not in ask.headers.get(UNIT_HEADER, ""):
             # The other edge has met a viewer in mid-video, and has not seen the manifest.
             notes += f"Hubcache-Video: {ask.video}\r\n".encode()
         if not request.keep_alive:
             notes += CLOSE
-        if isinstance(answer, Arriving) and answer.flight.outcome is Outcome.OTHER:
+        if isinstance(answer, StreamingResponse) and answer.fetch.state is FetchState.OTHER:
             kept = ("content-range", "age", "content-length")
-            lines = [(n.title(), v) for n, v in answer.flight.headers.items() if n in kept]
-            head = status_line(answer.flight.status) + metadata.block + encode_fields(lines)
-            return await self._relay(request, connection, head + notes, answer, answer.flight.stop)
+            lines = [(n.title(), v) for n, v in answer.fetch.headers.items() if n in kept]
+            head = status_line(answer.fetch.status) + metadata.block + encode_fields(lines)
+            return await self._relay(request, connection, head + notes, answer, answer.fetch.stop)
         if status := metadata.precondition_status(ask.headers):
             await connection.write(_bodiless_head(status, metadata, now, notes))
             return 0
         if metadata.size is None:
-            assert isinstance(answer, Arriving)
-            head = b"%b%bAge: %d\r\n%b" % (_OK, metadata.block, max(0, now - metadata.born), notes)
+            assert isinstance(answer, StreamingResponse)
+            head = b"%b%bAge: %d\r\n%b" % (
+                _OK,
+                metadata.block,
+                max(0, now - metadata.generated_at),
+                notes,
+            )
             return await self._relay(request, connection, head, answer, None)
         if (span := selected_span(ask, metadata)) is None:
             notes += b"Content-Range: bytes */%d\r\n" % metadata.size
@@ -116,7 +134,7 @@ class Replier:
         return span[1] - span[0]
 
     async def _send_span(
-        self, connection: Connection, head: bytes, ask: Ask, answer: Answer, span: Span
+        self, connection: Connection, head: bytes, ask: CacheRequest, answer: Answer, span: Span
     ) -> None:
         """Where the answer lacks some of the span, the rest is found again, in the same version."""
         offset, stop = span
@@ -135,7 +153,7 @@ class Replier:
                 rest = replace(ask, headers=headers, byte_range=ByteRange(offset, stop - 1))
                 try:
                     answer = await self._cache.obtain(rest)
-                except (Refusal, Declined):
+                except (HttpError, Declined):
                     raise CutShort from None
                 if not answer.metadata.same_version(version):
                     raise CutShort
@@ -146,7 +164,7 @@ class Replier:
         self, connection: Connection, head: bytes, answer: Answer, offset: int, stop: int
     ) -> int:
         """Send `head` and as much as the answer has from `offset` on. Returns the next offset."""
-        if isinstance(answer, Held):
+        if isinstance(answer, StoredResponse):
             for piece in answer.pieces:
                 if (body := self._store.read(piece, monotonic())) is None:
                     break
@@ -157,7 +175,7 @@ class Replier:
             if head:
                 await connection.write(head)
             return offset
-        spool = answer.flight.spool
+        spool = answer.fetch.spool
         answer.cursor.offset = offset
         if head:
             await connection.write(head)
@@ -175,7 +193,7 @@ class Replier:
         request: Request,
         connection: Connection,
         head: bytes,
-        answer: Arriving,
+        answer: StreamingResponse,
         stop: int | None,
     ) -> int:
         """Send a body from its start, in chunks if its length is not known."""
@@ -186,7 +204,7 @@ class Replier:
         await connection.write(
             head + (b"Transfer-Encoding: chunked\r\n\r\n" if chunked else b"\r\n")
         )
-        spool, offset = answer.flight.spool, 0
+        spool, offset = answer.fetch.spool, 0
         while offset != stop and (data := await spool.read(answer.cursor, offset, stop)):
             await connection.write(b"%x\r\n%b\r\n" % (len(data), data) if chunked else data)
             offset += len(data)
@@ -204,6 +222,8 @@ def _bodiless_head(status: int, metadata: Metadata, now: float, notes: bytes) ->
     dropped = _BODY_FIELDS if status == 304 else (*_BODY_FIELDS, "cache-control", "expires")
     lines = [line for line in decode_fields(metadata.block) if line[0].lower() not in dropped]
     lines.append(
-        ("Age", str(int(max(0, now - metadata.born)))) if status == 304 else ("Content-Length", "0")
+        ("Age", str(int(max(0, now - metadata.generated_at))))
+        if status == 304
+        else ("Content-Length", "0")
     )
     return status_line(status) + encode_fields(lines) + notes + b"\r\n"

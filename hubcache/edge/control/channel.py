@@ -41,9 +41,9 @@ log = logging.getLogger(__name__)
 
 
 class Subscriber(Protocol):
-    def holdings(self) -> Iterable[Holding]: ...
+    def inventory(self) -> Iterable[Holding]: ...
     def heartbeat(self) -> Heartbeat: ...
-    def obey(self, order: Order) -> None: ...
+    def handle_order(self, order: Order) -> None: ...
     def set_connected(self, connected: bool) -> None: ...
 
 
@@ -100,7 +100,7 @@ class Channel:
                     heartbeat=_PING_S,
                 )
             log.info("connected to the controller")
-            self._waiting = deque(holding for holding in subscriber.holdings() if _fits(holding))
+            self._waiting = deque(holding for holding in subscriber.inventory() if _fits(holding))
             self._waiting.append(Hello())
             self.connected, self._overrun = True, False
             subscriber.set_connected(True)
@@ -137,7 +137,7 @@ class Channel:
                 continue
             for order in orders:
                 try:
-                    subscriber.obey(order)
+                    subscriber.handle_order(order)
                 except Exception:
                     log.exception("could not carry out a %s", order.type)
 

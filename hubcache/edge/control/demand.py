@@ -6,14 +6,14 @@ from dataclasses import replace
 from time import monotonic
 
 from hubcache._messages import DEMAND_REPEAT_S, Demand, Report, Unit
-from hubcache.edge.fetch.upstream import Ask
+from hubcache.edge.fetch.upstream import CacheRequest
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.origins import Resource, with_query
 from hubcache.edge.http.protocol import FROM_START, ByteRange
 from hubcache.edge.storage.store import Stored
 from hubcache.edge.video.catalogue import Catalogue, Location, lone_unit
-from hubcache.edge.video.inventory import Holdings
+from hubcache.edge.video.inventory import Inventory
 
 NEW_VISIT_S = 30.0
 """A player who comes back to a unit after this long is asking for it anew."""
@@ -27,14 +27,14 @@ class DemandReporter:
     def __init__(
         self,
         catalogue: Catalogue,
-        holdings: Holdings,
+        inventory: Inventory,
         units_ahead: int,
         report: Callable[[Report], None],
         learn: Callable[[str], None],
     ) -> None:
         self.connected = False
         self._catalogue = catalogue
-        self._holdings = holdings
+        self._inventory = inventory
         self._units_ahead = units_ahead
         self._report = report
         self._learn = learn
@@ -72,7 +72,7 @@ class DemandReporter:
         else:
             self.unlisted(user, resource, stored.metadata)
 
-    def listed(self, user: str, ask: Ask) -> None:
+    def listed(self, user: str, ask: CacheRequest) -> None:
         if self.connected and (
             location := self._catalogue.locate(ask.resource.key, ask.byte_range)
         ):
@@ -83,7 +83,7 @@ class DemandReporter:
             return
         unit: Unit | None = lone_unit(resource.key, resource.url, metadata.size)
         # A manifest lists it, though not one that this edge knows. It is no unit by itself.
-        if metadata.kind == "segment" and (unit := self._holdings.unit_with(resource.key)):
+        if metadata.kind == "segment" and (unit := self._inventory.unit_with(resource.key)):
             self._learn(unit.video)
         if unit and (repeat := self._due(user, unit.key)) is not None:
             self._report(Demand(user, unit, (), repeat))
@@ -92,7 +92,7 @@ class DemandReporter:
         if (repeat := self._due(user, self._catalogue.unit_key(location))) is None:
             return
         units = list(itertools.islice(self._catalogue.units(location), 1 + self._units_ahead))
-        self._holdings.notice(units[0])
+        self._inventory.notice(units[0])
         for unit in units:
             self._near[unit.key] = monotonic()
         if tokens := resource.ignored_query:  # a fill needs them to get past the origin

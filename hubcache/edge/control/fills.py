@@ -7,11 +7,11 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from hubcache._messages import FillFailed, Report, Segment, Unit
-from hubcache.edge.fetch.cache import Arriving, Cache
-from hubcache.edge.fetch.shared_fetch import Outcome, Parts
-from hubcache.edge.fetch.upstream import Ask
+from hubcache.edge.fetch.cache import Cache, StreamingResponse
+from hubcache.edge.fetch.shared_fetch import EdgeContext, FetchState
+from hubcache.edge.fetch.upstream import CacheRequest
 from hubcache.edge.http.origins import Origins
-from hubcache.edge.http.protocol import ByteRange, Refusal
+from hubcache.edge.http.protocol import ByteRange, HttpError
 
 CONCURRENT_SEGMENTS = 2
 MAX_JOBS = 4_096
@@ -38,9 +38,9 @@ class Fills:
     """Units that a local viewer is in or near go first, and the others in the order given."""
 
     def __init__(
-        self, parts: Parts, cache: Cache, origins: Origins, report: Callable[[Report], None]
+        self, context: EdgeContext, cache: Cache, origins: Origins, report: Callable[[Report], None]
     ) -> None:
-        self._parts = parts
+        self._context = context
         self._cache = cache
         self._origins = origins
         self._report = report
@@ -52,16 +52,16 @@ class Fills:
         return len(self._jobs)
 
     def pin(self, unit: Unit, fill: bool) -> None:
-        self._parts.holdings.pin(unit)
+        self._context.inventory.pin(unit)
         self._cache.keep_pinned()
-        if not self._parts.store.capacity:
+        if not self._context.store.capacity:
             self._fail(unit.key, "no room: this edge has no cache")
         elif fill:
             self._add(unit)
 
     def prefetch(self, unit: Unit) -> None:
-        if self._parts.holdings.keep_passing and self._parts.store.capacity:
-            self._parts.holdings.start_prefetch(unit)
+        if self._context.inventory.keep_passing and self._context.store.capacity:
+            self._context.inventory.start_prefetch(unit)
             self._add(unit)
             self.hurry(unit.key)
 
@@ -71,7 +71,7 @@ class Fills:
 
     def release(self, unit_key: str) -> None:
         self._remove(unit_key, "cancelled")
-        self._parts.holdings.release(unit_key)
+        self._context.inventory.release(unit_key)
 
     def close(self) -> None:
         jobs, self._jobs, self._urgent = self._jobs, {}, {}
@@ -92,12 +92,12 @@ class Fills:
         elif missing := [segment for segment in unit.segments if not self._holds(segment)]:
             self._jobs[unit.key] = _Job(unit, missing)
         else:
-            self._parts.holdings.end_prefetch(unit.key)
+            self._context.inventory.end_prefetch(unit.key)
         self._dispatch()
 
     def _holds(self, segment: Segment) -> bool:
         resource = self._origins.for_url(segment.url)
-        return bool(resource and self._parts.holdings.holds(resource, segment.byte_range))
+        return bool(resource and self._context.inventory.holds(resource, segment.byte_range))
 
     def _dispatch(self) -> None:
         while self._running < CONCURRENT_SEGMENTS:
@@ -125,28 +125,30 @@ class Fills:
 
     def _fail(self, unit_key: str, reason: str) -> None:
         log.info("gave up filling %s: %s", unit_key, reason)
-        self._parts.metrics.fills["failed"] += 1
+        self._context.metrics.fills["failed"] += 1
         self._remove(unit_key, None)
-        if self._parts.holdings.is_pinned(unit_key):
+        if self._context.inventory.is_pinned(unit_key):
             self._report(FillFailed(unit_key, reason[:500]))
 
     def _remove(self, unit_key: str, result: str | None) -> None:
         self._urgent.pop(unit_key, None)
         if job := self._jobs.pop(unit_key, None):
             if result:
-                self._parts.metrics.fills[result] += 1
+                self._context.metrics.fills[result] += 1
             for task in job.running:
                 task.cancel()
-        self._parts.holdings.end_prefetch(unit_key)
+        self._context.inventory.end_prefetch(unit_key)
 
     async def _fill(self, unit: Unit, segment: Segment) -> None:
         if not (resource := self._origins.for_url(segment.url)):
             raise _Failed(f"{segment.url} is not at a configured origin")
         byte_range = ByteRange(*segment.byte_range) if segment.byte_range else None
-        location = self._parts.catalogue.locate(resource.key, byte_range)
+        location = self._context.catalogue.locate(resource.key, byte_range)
         live = bool(location and location.track.live)
         headers = _HEADERS | self._cache.usual_variant(resource.origin)
-        ask = Ask(resource, headers, unit.key, byte_range, live=live, fill=True, patient=True)
+        ask = CacheRequest(
+            resource, headers, unit.key, byte_range, live=live, fill=True, patient=True
+        )
         reason = ""
         for attempt in range(_TRIES):
             await asyncio.sleep(_RETRY_PAUSE_S * attempt)
@@ -154,30 +156,30 @@ class Fills:
                 return
             try:
                 reason = await self._fetch(ask)
-            except Refusal as refusal:
-                reason = str(refusal)
+            except HttpError as error:
+                reason = str(error)
             if self._holds(segment):
                 return
         raise _Failed(reason)
 
-    async def _fetch(self, ask: Ask) -> str:
+    async def _fetch(self, ask: CacheRequest) -> str:
         """Returns why the segment may not be held afterwards. Raises if retrying cannot help."""
-        store = self._parts.store
+        store = self._context.store
         with closing(await self._cache.obtain(ask)) as answer:
-            if not isinstance(answer, Arriving):
+            if not isinstance(answer, StreamingResponse):
                 return "the segment's byte range is outside its file"
-            flight = answer.flight
-            if flight.outcome is not Outcome.BODY:
-                if flight.status >= 500:
-                    return f"upstream answered {flight.status}"
-                raise _Failed(f"upstream answered {flight.status}")
+            fetch = answer.fetch
+            if fetch.state is not FetchState.BODY:
+                if fetch.status >= 500:
+                    return f"upstream answered {fetch.status}"
+                raise _Failed(f"upstream answered {fetch.status}")
             if not answer.metadata.storable:
                 raise _Failed("the origin does not allow it to be cached")
             answer.cursor.offset = None
-            spool = flight.spool
+            spool = fetch.spool
             if spool.draft or not spool.all_in_memory:
                 await spool.wait_finished()
                 return "no room" if spool.complete else "the transfer broke off"
-            if store.pinned_bytes + (flight.stop or spool.end) - spool.start > store.capacity:
+            if store.pinned_bytes + (fetch.stop or spool.end) - spool.start > store.capacity:
                 raise _Failed("no room")
             return "no room"  # for now: other transfers have it reserved

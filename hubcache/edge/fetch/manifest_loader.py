@@ -10,11 +10,18 @@ from contextlib import closing, suppress
 from time import monotonic
 from typing import Any
 
-from hubcache.edge.fetch.cache import Answer, Arriving, Cache, Declined, Held, selected_span
-from hubcache.edge.fetch.upstream import CONDITIONS, Ask
+from hubcache.edge.fetch.cache import (
+    Answer,
+    Cache,
+    Declined,
+    StoredResponse,
+    StreamingResponse,
+    selected_span,
+)
+from hubcache.edge.fetch.upstream import CONDITIONS, CacheRequest
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.origins import Origins, Resource
-from hubcache.edge.http.protocol import ByteRange, Refusal, Span, by_name, decode_fields
+from hubcache.edge.http.protocol import ByteRange, HttpError, Span, by_name, decode_fields
 from hubcache.edge.storage.disk import Directory
 from hubcache.edge.storage.store import Store, Stored
 from hubcache.edge.video.catalogue import Catalogue, Location, Track
@@ -31,7 +38,7 @@ _NOTES = "videos"
 log = logging.getLogger(__name__)
 
 
-class Learner:
+class ManifestLoader:
     def __init__(
         self,
         cache: Cache,
@@ -97,7 +104,7 @@ class Learner:
             return
         for piece in pieces:
             await self._store.check(piece)
-        held = Held(stored, stored.metadata, pieces)
+        held = StoredResponse(stored, stored.metadata, pieces)
         if (body := await self._bytes(held, (0, stored.size))) is not None:
             encoding = by_name(decode_fields(stored.metadata.block)).get("content-encoding")
             await self._catalogue.learn(resource.key, resource.url, decoded(body, encoding))
@@ -117,15 +124,15 @@ class Learner:
 
     async def _fetch_manifest(self, resource: Resource) -> None:
         with (
-            suppress(Refusal),
-            closing(await self._cache.obtain(Ask(resource, {}, resource.key))) as answer,
+            suppress(HttpError),
+            closing(await self._cache.obtain(CacheRequest(resource, {}, resource.key))) as answer,
         ):
-            if isinstance(answer, Held):
+            if isinstance(answer, StoredResponse):
                 await self.read_stored(resource, answer.stored)
             else:
                 answer.cursor.offset = None
                 if answer.metadata.kind == "manifest":
-                    await answer.flight.spool.wait_finished()
+                    await answer.fetch.spool.wait_finished()
 
     async def _fetch_index(
         self, track: Track, resource: Resource, headers: dict[str, str], peer: bool
@@ -133,7 +140,7 @@ class Learner:
         index = track.rendition.index
         assert index and index.byte_range
         unit_key = self._catalogue.unit_key(Location(track, None, index))
-        ask = Ask(resource, headers, unit_key, ByteRange(*index.byte_range), peer=peer)
+        ask = CacheRequest(resource, headers, unit_key, ByteRange(*index.byte_range), peer=peer)
         try:
             if index.byte_range[1] - index.byte_range[0] >= MAX_INDEX_BYTES:
                 raise ManifestError(f"the index is over the limit of {MAX_INDEX_BYTES} bytes")
@@ -142,7 +149,7 @@ class Learner:
                 data = await self._bytes(answer, span) if span else None
             if data is not None:
                 self._catalogue.learn_index(track, parse_index(data, index))
-        except (Refusal, Declined):
+        except (HttpError, Declined):
             pass  # the next request tries again
         except ManifestError as error:
             log.warning("cannot read the index of %s: %s", resource.key, error)
@@ -151,8 +158,8 @@ class Learner:
     async def _bytes(self, answer: Answer, span: Span) -> bytes | None:
         start, stop = span
         data = b""
-        if isinstance(answer, Arriving):
-            spool = answer.flight.spool
+        if isinstance(answer, StreamingResponse):
+            spool = answer.fetch.spool
             while start + len(data) < stop and (
                 more := await spool.read(answer.cursor, start + len(data), stop)
             ):

@@ -9,22 +9,22 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from hubcache._messages import Source
-from hubcache.edge.fetch.transfer import Broken, Busy, GoDirect, Transfer, extent
+from hubcache.edge.fetch.transfer import Busy, GoDirect, Transfer, UpstreamError, extent
 from hubcache.edge.fetch.upstream import (
     FILL_HEADER,
     VIDEO_HEADER,
-    Ask,
+    CacheRequest,
     Hop,
     Upstream,
     UpstreamReply,
 )
 from hubcache.edge.http.metadata import Kind, Metadata, describe, limit_lifetime, revalidated
-from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, Refusal
-from hubcache.edge.storage.recent_bodies import Grace, Passed
+from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, HttpError
+from hubcache.edge.storage.recent_bodies import Passed, RecentBodies
 from hubcache.edge.storage.spool import WINDOW_BYTES, Cursor, Spool
 from hubcache.edge.storage.store import Store, Stored
 from hubcache.edge.video.catalogue import Catalogue
-from hubcache.edge.video.inventory import Holdings
+from hubcache.edge.video.inventory import Inventory
 from hubcache.edge.video.manifests import (
     MAX_BYTES,
     decoded,
@@ -43,7 +43,7 @@ _MEDIA_TYPES = ("video/", "audio/", "image/", "text/event-stream")
 log = logging.getLogger(__name__)
 
 
-class Outcome(Enum):
+class FetchState(Enum):
     BODY = auto()
     """A run of the object's bytes."""
     OTHER = auto()
@@ -56,32 +56,37 @@ class Outcome(Enum):
 
 
 @dataclass(frozen=True)
-class Parts:
-    """What a flight works with."""
+class EdgeContext:
+    """What a fetch works with."""
 
     upstream: Upstream
     store: Store
-    holdings: Holdings
+    inventory: Inventory
     catalogue: Catalogue
-    grace: Grace
+    recent_bodies: RecentBodies
     metrics: EdgeMetrics
-    flights: dict[str, list["Flight"]]
+    fetches: dict[str, list["SharedFetch"]]
 
     def serving_viewers(self, first: Hop | None = None) -> bool:
-        """Whether a viewer is waiting on upstream, or on flights that start at one hop."""
+        """Whether a viewer is waiting on upstream, or on fetches that start at one hop."""
         return any(
-            not flight.background and first in (None, flight.first)
-            for sharing in self.flights.values()
-            for flight in sharing
+            not fetch.background and first in (None, fetch.first)
+            for sharing in self.fetches.values()
+            for fetch in sharing
         )
 
 
-class Flight:
+class SharedFetch:
     metadata: Metadata
     """Known once `ready` is set, for the outcomes that have a reply."""
 
     def __init__(
-        self, parts: Parts, ask: Ask, first: Hop, wanted: ByteRange | None, stale: Stored | None
+        self,
+        context: EdgeContext,
+        ask: CacheRequest,
+        first: Hop,
+        wanted: ByteRange | None,
+        stale: Stored | None,
     ) -> None:
         self.ask = ask
         self.first = first
@@ -89,29 +94,29 @@ class Flight:
         self.background = ask.fill
         self.purged = False
         self.ready = asyncio.Event()
-        self.outcome = Outcome.AGAIN
-        self.failure = Refusal(502, "the fetch was given up")
+        self.state = FetchState.AGAIN
+        self.failure = HttpError(502, "the fetch was given up")
         self.status = 0
         self.headers: dict[str, str] = {}
         self.source: Source = "origin"
         self.site = ""
         self.stop: int | None = None
-        self.spool = Spool(parts.store)
-        self._parts = parts
+        self.spool = Spool(context.store)
+        self._context = context
         self._wanted = wanted
         self._promoted = asyncio.Event()
         self._ended = False
-        self._transfer = Transfer(parts.upstream, ask, first, parts.metrics)
-        parts.flights.setdefault(ask.resource.key, []).append(self)
+        self._transfer = Transfer(context.upstream, ask, first, context.metrics)
+        context.fetches.setdefault(ask.resource.key, []).append(self)
         self._task = asyncio.create_task(self._run())
         self._task.add_done_callback(lambda _: self._end(complete=False))
 
-    def may_serve(self, ask: Ask) -> bool:
+    def may_serve(self, ask: CacheRequest) -> bool:
         """Whether `ask` should wait for this rather than fetch by itself."""
         if self.purged or self.ask.method != "GET":
             return False
         if self.ready.is_set():
-            fresh = self.outcome is Outcome.BODY and self.metadata.fresh_for(
+            fresh = self.state is FetchState.BODY and self.metadata.fresh_for(
                 ask.headers, time.time()
             )
             return fresh and self.shares_with(ask)
@@ -123,12 +128,12 @@ class Flight:
         inside = own.last is None or (other.last is not None and other.last <= own.last)
         return inside and 0 <= other.first - own.first <= WINDOW_BYTES
 
-    def shares_with(self, ask: Ask) -> bool:
+    def shares_with(self, ask: CacheRequest) -> bool:
         """Whether the body, which was fetched for another, answers `ask` too."""
         metadata = self.metadata
         if not metadata.storable or not metadata.selected_by(ask.headers):
             return False
-        if metadata.expires <= metadata.born and "no-cache" in metadata.directives():
+        if metadata.expires <= metadata.generated_at and "no-cache" in metadata.directives():
             return False
         start, stop = 0, metadata.size
         if ask.byte_range and metadata.size is not None:
@@ -136,7 +141,7 @@ class Flight:
         reaches = self.stop is None or (stop is not None and stop <= self.stop)
         return reaches and self.spool.has(start) and start <= self.spool.end + WINDOW_BYTES
 
-    def join(self, ask: Ask) -> Cursor:
+    def join(self, ask: CacheRequest) -> Cursor:
         if not ask.fill:
             self.background = False
             self._promoted.set()
@@ -154,9 +159,9 @@ class Flight:
         self._end(complete=False)
 
     def keep_if_wanted(self) -> None:
-        if self.outcome is not Outcome.BODY or self._ended or self.purged:
+        if self.state is not FetchState.BODY or self._ended or self.purged:
             return
-        keeps = self._parts.holdings.keeps(self.ask.resource.key, self.ask.unit_key)
+        keeps = self._context.inventory.keeps(self.ask.resource.key, self.ask.unit_key)
         if keeps and self.metadata.storable:
             self.spool.store_from_start((self.stop or self.spool.end) - self.spool.start)
 
@@ -181,16 +186,16 @@ class Flight:
             else:
                 await self._receive_other(reply)
         except GoDirect:
-            self.outcome = Outcome.GO_DIRECT
-        except Broken as error:
+            self.state = FetchState.GO_DIRECT
+        except UpstreamError as error:
             log.debug("%s: %s", self.ask.resource.key, error)
             if not self.ready.is_set():
-                self.outcome = Outcome.FAILED
-                self.failure = Refusal(504 if error.timed_out else 502, str(error))
+                self.state = FetchState.FAILED
+                self.failure = HttpError(504 if error.timed_out else 502, str(error))
         except Exception:
             log.exception("fetching %s failed", self.ask.resource.key)
             if not self.ready.is_set():
-                self.outcome = Outcome.FAILED
+                self.state = FetchState.FAILED
         finally:
             self._end(complete=False)
 
@@ -200,7 +205,7 @@ class Flight:
             headers["range"] = self._wanted.header()
         deadline = time.monotonic() + (FILL_PATIENCE_S if self.ask.patient else 0)
         while self.background and time.monotonic() < deadline:
-            if not self._parts.serving_viewers():
+            if not self._context.serving_viewers():
                 with suppress(Busy):
                     return await self._transfer.open(headers | self._fill_header("patient"))
             with suppress(TimeoutError):
@@ -213,17 +218,17 @@ class Flight:
     def _refresh(self, stale: Stored, reply: UpstreamReply) -> None:
         old = stale.metadata
         if reply.headers.get("etag", old.etag or "").lstrip("W/") != (old.etag or "").lstrip("W/"):
-            self._parts.store.drop(stale, "replaced")
+            self._context.store.drop(stale, "replaced")
             return
         self.metadata = revalidated(
             old, reply.fields, self.ask.headers, reply.receipt, self.ask.live
         )
         if self.metadata.storable:
             stale.metadata = self.metadata
-        self.outcome = Outcome.UNCHANGED
+        self.state = FetchState.UNCHANGED
 
     async def _receive_other(self, reply: UpstreamReply) -> None:
-        ask, store = self.ask, self._parts.store
+        ask, store = self.ask, self._context.store
         gone = ask.method == "GET" and reply.status in (404, 410)
         if gone and self.stale:
             store.drop(self.stale, "replaced")
@@ -234,7 +239,7 @@ class Flight:
         self.metadata = replace(metadata, storable=False)
         bodiless = ask.method == "HEAD" or reply.status in (204, 304) or reply.status < 200
         self.stop = 0 if bodiless else reply.response.content_length
-        self.outcome = Outcome.OTHER
+        self.state = FetchState.OTHER
         async with aclosing(self._transfer.body(None, 0, self.stop)) as chunks:
             await self._relay([], chunks)
 
@@ -250,7 +255,7 @@ class Flight:
             if not listed and start == 0 and stop == size:
                 metadata = await self._read_if_manifest(reply, metadata, chunks, early)
                 stop = metadata.size
-            self.metadata, self.stop, self.outcome = metadata, stop, Outcome.BODY
+            self.metadata, self.stop, self.state = metadata, stop, FetchState.BODY
             self._drop_older_version()
             self.spool.prepare(start, stop, bool(metadata.validator) and stop is not None)
             self.keep_if_wanted()
@@ -280,17 +285,17 @@ class Flight:
             early.append(chunk)
             length += len(chunk)
         if max(length, metadata.size or 0) > MAX_BYTES:
-            self._parts.metrics.manifests["refused"] += 1
+            self._context.metrics.manifests["refused"] += 1
             return metadata
         body = decoded(b"".join(early), reply.headers.get("content-encoding"))
-        refresh_s = await self._parts.catalogue.learn(resource.key, resource.url, body)
+        refresh_s = await self._context.catalogue.learn(resource.key, resource.url, body)
         metadata = replace(metadata, size=length)
         return metadata if refresh_s is None else limit_lifetime(metadata, refresh_s, reply.receipt)
 
     def _drop_older_version(self) -> None:
-        held = self._parts.store.find(self.ask.resource.key, self.ask.headers)
+        held = self._context.store.find(self.ask.resource.key, self.ask.headers)
         if held and self.metadata.storable and not held.metadata.same_version(self.metadata):
-            self._parts.store.drop(held, "replaced")
+            self._context.store.drop(held, "replaced")
 
     async def _relay(self, early: list[bytes], chunks: AsyncGenerator[bytes, None]) -> None:
         self.ready.set()
@@ -314,33 +319,35 @@ class Flight:
         return all(cursor.offset is None for cursor in self.spool.cursors)
 
     def _keep(self) -> None:
-        if self.outcome is not Outcome.BODY:
+        if self.state is not FetchState.BODY:
             return
-        ask, spool, parts = self.ask, self.spool, self._parts
+        ask, spool, context = self.ask, self.spool, self._context
         key = ask.resource.key
         if self.metadata.size is None:
             self.metadata = replace(self.metadata, size=spool.end)
-        if ask.listed and (location := parts.catalogue.locate(key, self._wanted)):
-            parts.catalogue.saw(location, key, self.metadata.size or 0)
+        if ask.listed and (location := context.catalogue.locate(key, self._wanted)):
+            context.catalogue.saw(location, key, self.metadata.size or 0)
         if ask.fill and not ask.peer:
-            parts.metrics.fill_bytes += spool.end - spool.start
+            context.metrics.fill_bytes += spool.end - spool.start
         if self.purged or not self.metadata.storable:
             return
         if spool.draft:
             draft, spool.draft = spool.draft, None
             unused = self.background and not ask.peer
-            parts.store.commit(draft, key, self.metadata, spool.start, fill=unused)
+            context.store.commit(draft, key, self.metadata, spool.start, fill=unused)
         elif spool.all_in_memory and self.metadata.kind != "manifest":
-            parts.grace.add(Passed(key, ask.unit_key, self.metadata, spool.start, spool.body()))
+            context.recent_bodies.add(
+                Passed(key, ask.unit_key, self.metadata, spool.start, spool.body())
+            )
 
     def _end(self, complete: bool) -> None:
         if self._ended:
             return
         self._ended = True
-        flights, key = self._parts.flights, self.ask.resource.key
-        flights[key].remove(self)
-        if not flights[key]:
-            del flights[key]
+        fetches, key = self._context.fetches, self.ask.resource.key
+        fetches[key].remove(self)
+        if not fetches[key]:
+            del fetches[key]
         self._transfer.close()
         self.spool.finish(complete)
         self.ready.set()

@@ -9,7 +9,7 @@ from hubcache.edge.fetch.upstream import (
     CONNECT_ERRORS,
     DECLINED_HEADER,
     NETWORK_ERRORS,
-    Ask,
+    CacheRequest,
     Hop,
     Upstream,
     UpstreamReply,
@@ -33,7 +33,7 @@ class Busy(Exception):
     """A patient fill should ask again later."""
 
 
-class Broken(Exception):
+class UpstreamError(Exception):
     """The origin cannot be reached, or the rest of a body cannot be had."""
 
     def __init__(self, reason: str, timed_out: bool = False) -> None:
@@ -56,7 +56,9 @@ def extent(reply: UpstreamReply) -> tuple[int, int | None, int | None] | None:
 
 
 class Transfer:
-    def __init__(self, upstream: Upstream, ask: Ask, first: Hop, metrics: EdgeMetrics) -> None:
+    def __init__(
+        self, upstream: Upstream, ask: CacheRequest, first: Hop, metrics: EdgeMetrics
+    ) -> None:
         self._upstream = upstream
         self._ask = ask
         self._first = first
@@ -81,7 +83,7 @@ class Transfer:
     async def body(
         self, metadata: Metadata | None, start: int, stop: int | None
     ) -> AsyncGenerator[bytes, None]:
-        """The open reply's body. With the object's `metadata`, a cut is resumed. Raises Broken."""
+        """The open reply's body. With the object's `metadata`, a cut is resumed. Raises UpstreamError."""
         offset = at = start
         crc = replayed_crc = fruitless = 0
         for _ in range(_MAX_RESUMES):
@@ -95,7 +97,7 @@ class Transfer:
                     if known and metadata and not metadata.validator:
                         replayed_crc = zlib.crc32(chunk[:known], replayed_crc)
                         if at >= offset and replayed_crc != crc:
-                            raise Broken("the object changed while it was being fetched")
+                            raise UpstreamError("the object changed while it was being fetched")
                     if chunk := chunk[known : None if stop is None else known + stop - offset]:
                         offset += len(chunk)
                         if metadata and not metadata.validator:
@@ -116,7 +118,7 @@ class Transfer:
             wanted = offset if metadata.validator else start
             at, replayed_crc = await self._resume(metadata, wanted, stop, fruitless > 0), 0
             self._metrics.resumes += 1
-        raise Broken("the reply was cut short")
+        raise UpstreamError("the reply was cut short")
 
     async def _resume(self, metadata: Metadata, start: int, stop: int | None, wary: bool) -> int:
         """Open a reply of the same version that holds `start`, and return its first offset."""
@@ -138,7 +140,7 @@ class Transfer:
             if (at := first_offset(await self._from_edge(hop, headers))) is not None:
                 return at
         if (at := first_offset(await self._from_origin(headers))) is None:
-            raise Broken("the object changed while it was being fetched")
+            raise UpstreamError("the object changed while it was being fetched")
         return at
 
     def _edge_hops(self, steer: bool = True) -> Iterator[Hop]:
@@ -158,7 +160,7 @@ class Transfer:
                 log.debug("%s: no reply from the %s: %r", self._ask.resource.key, hop.name, error)
                 self._count_failure(hop, "unreachable")
                 if self._ask.method not in SAFE_METHODS and not isinstance(error, CONNECT_ERRORS):
-                    raise Broken("the hub did not answer") from None
+                    raise UpstreamError("the hub did not answer") from None
                 # A reset is what a moved rule looks like, and the next connection will work.
                 # The hub gets a second try after silence too, since links heal meanwhile.
                 silent = isinstance(error, TimeoutError)
@@ -180,7 +182,9 @@ class Transfer:
         except NETWORK_ERRORS as error:
             self._count_failure(Hop.ORIGIN, "unreachable")
             self._upstream.warn_unreachable(self._ask.resource.origin, error)
-            raise Broken("the origin did not answer", isinstance(error, TimeoutError)) from None
+            raise UpstreamError(
+                "the origin did not answer", isinstance(error, TimeoutError)
+            ) from None
         if self._reply.status >= 500:
             self._count_failure(Hop.ORIGIN, "status")
         return self._reply

@@ -62,7 +62,7 @@ class Hop(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Ask:
+class CacheRequest:
     """Something that a player, another edge or a fill wants."""
 
     resource: Resource
@@ -130,7 +130,7 @@ class Upstream:
         await self._origins.close()
         await self._edges.close()
 
-    async def request(self, hop: Hop, ask: Ask, extra: dict[str, str]) -> UpstreamReply:
+    async def request(self, hop: Hop, ask: CacheRequest, extra: dict[str, str]) -> UpstreamReply:
         """Send `ask` with `extra` headers, and wait for the reply's head. Raises NETWORK_ERRORS."""
         origin = ask.resource.origin
         headers = _forwarded(ask) | extra
@@ -223,7 +223,7 @@ def _probed_socket(address: aiohttp.AddrInfoType) -> socket.socket:
     return created
 
 
-def _forwarded(ask: Ask) -> dict[str, str]:
+def _forwarded(ask: CacheRequest) -> dict[str, str]:
     # The edge judges a GET's conditions itself, so that it always gets a body to keep.
     dropped = _NOT_FORWARDED | CONDITIONS if ask.method == "GET" else _NOT_FORWARDED
     kept = end_to_end(ask.headers.items(), ask.headers.get("connection", ""), dropped)

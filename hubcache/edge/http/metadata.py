@@ -47,7 +47,7 @@ class Metadata:
     modified: str | None
     validator: str | None
     """A strong validator, under which parts of the object may be put together."""
-    born: float
+    generated_at: float
     """The wall-clock time at which its age was 0."""
     expires: float
     vary: tuple[tuple[str, str | None], ...]
@@ -74,7 +74,7 @@ class Metadata:
         asked = parse_directives(headers["cache-control"])
         if "no-cache" in asked:
             return False
-        if "max-age" in asked and now - self.born > parse_seconds(asked["max-age"]):
+        if "max-age" in asked and now - self.generated_at > parse_seconds(asked["max-age"]):
             return False
         slack_s = -float(parse_seconds(asked.get("min-fresh", "")))
         if "max-stale" in asked and not _NEVER_STALE & self.directives().keys():
@@ -162,11 +162,11 @@ def describe(
     )
     if receipt.freshness:
         age_s, lifetime_s = receipt.freshness
-        born = receipt.received_at - age_s
+        generated_at = receipt.received_at - age_s
     else:
         # A date is cut to whole seconds, so it is taken at the end of its second.
         dated = (parse_date(headers.get("date")) or math.inf) + 1
-        born = min(dated, receipt.asked_at - parse_seconds(headers.get("age", "")))
+        generated_at = min(dated, receipt.asked_at - parse_seconds(headers.get("age", "")))
         changing = live or kind == "manifest"
         lifetime_s = _lifetime_s(headers, directives, receipt.received_at, changing)
     etag, modified = headers.get("etag"), headers.get("last-modified")
@@ -180,8 +180,8 @@ def describe(
         etag=etag,
         modified=modified,
         validator=validator,
-        born=born,
-        expires=born + lifetime_s,
+        generated_at=generated_at,
+        expires=generated_at + lifetime_s,
         vary=tuple((name, request.get(name)) for name in vary),
         storable=storable,
         public=public,
@@ -219,7 +219,7 @@ def limit_lifetime(metadata: Metadata, refresh_s: float, receipt: Receipt) -> Me
     return replace(
         metadata,
         block=encode_fields([*fields, ("Cache-Control", ", ".join(control))]),
-        born=receipt.asked_at,
+        generated_at=receipt.asked_at,
         expires=receipt.asked_at + refresh_s,
     )
 

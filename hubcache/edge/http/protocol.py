@@ -50,7 +50,7 @@ class Request:
     started: float
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     """A reply that the edge makes up itself."""
 
     def __init__(self, status: int, reason: str, extra: bytes = b"") -> None:

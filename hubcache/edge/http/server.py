@@ -18,7 +18,7 @@ from typing import Any
 import httptools
 
 from hubcache._errors import HubcacheError, cannot_listen
-from hubcache.edge.http.protocol import Refusal, Request
+from hubcache.edge.http.protocol import HttpError, Request
 from hubcache.topologies._settings import join_endpoint
 
 MAX_TARGET_BYTES = 8_000
@@ -95,7 +95,7 @@ class Connection:
         self._fd = client.fileno()
         self._loop = asyncio.get_running_loop()
         self._parser = httptools.HttpRequestParser(self)
-        self._queue: deque[Request | Refusal] = deque()
+        self._queue: deque[Request | HttpError] = deque()
         self._task: asyncio.Task[None] | None = None
         self._reading = True
         self._ending = False
@@ -194,13 +194,13 @@ class Connection:
         self._socket.close()
         del self._parser  # it refers back to this object
 
-    def _over_limit(self) -> Refusal | None:
+    def _over_limit(self) -> HttpError | None:
         if len(self._target) > MAX_TARGET_BYTES:
-            return Refusal(414, f"the URL is over {MAX_TARGET_BYTES} bytes")
+            return HttpError(414, f"the URL is over {MAX_TARGET_BYTES} bytes")
         if len(self._body) > MAX_BODY_BYTES:
-            return Refusal(413, f"the request's body is over {MAX_BODY_BYTES} bytes")
+            return HttpError(413, f"the request's body is over {MAX_BODY_BYTES} bytes")
         if self._unfinished_bytes > MAX_HEAD_BYTES + (MAX_BODY_BYTES if self._body else 0):
-            return Refusal(431, f"the request's headers are over {MAX_HEAD_BYTES} bytes")
+            return HttpError(431, f"the request's headers are over {MAX_HEAD_BYTES} bytes")
         return None
 
     def _read(self) -> None:
@@ -221,13 +221,13 @@ class Connection:
         except httptools.HttpParserUpgrade:
             pass
         except httptools.HttpParserError:
-            self._queue.append(Refusal(400, "the request is not valid HTTP"))
+            self._queue.append(HttpError(400, "the request is not valid HTTP"))
         if not data:
             self._ending = True
             self._set_reading(False)
-        elif self._unfinished_bytes and (refusal := self._over_limit()):
-            self._queue.append(refusal)
-        if self._queue and isinstance(self._queue[-1], Refusal):
+        elif self._unfinished_bytes and (error := self._over_limit()):
+            self._queue.append(error)
+        if self._queue and isinstance(self._queue[-1], HttpError):
             self._ending = True
         if not self._task:
             self._advance()
@@ -236,7 +236,7 @@ class Connection:
         while self._queue:
             request = self._queue.popleft()
             try:
-                if isinstance(request, Refusal):
+                if isinstance(request, HttpError):
                     self._end_after_reply()
                     request.extra = b"Connection: close\r\n"
                     rest: Rest | None = self._refuse(request)
@@ -262,8 +262,8 @@ class Connection:
         self._ending = True
         self._queue.clear()
 
-    async def _refuse(self, refusal: Refusal) -> None:
-        await self.write(refusal.encode())
+    async def _refuse(self, error: HttpError) -> None:
+        await self.write(error.encode())
         self._socket.shutdown(socket.SHUT_WR)
         await asyncio.sleep(0.5)  # for the client to finish sending, and read the reply
 

@@ -22,7 +22,7 @@ class Passed(NamedTuple):
     body: bytes
 
 
-class Grace:
+class RecentBodies:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._bodies: deque[tuple[float, Passed]] = deque()

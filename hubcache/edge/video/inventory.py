@@ -42,7 +42,7 @@ class _Tracked:
     saved: Holding | None = None
 
 
-class Holdings:
+class Inventory:
     def __init__(
         self,
         store: Store,

@@ -214,8 +214,8 @@ async def test_a_restart_reports_holdings_and_still_knows_the_video(rig, origin,
     await hub.order("r0", Pin(unit(0), fill=True), Pin(unit(1), fill=False))
     await hub.hears("r0", Holding)
     await edge.restart()
-    *holdings, _ = [r for r in hub.reports["r0"] if isinstance(r, Holding | Hello)]
-    assert set(holdings) == {Holding(unit(0), True, True), Holding(unit(1), False, True)}
+    *inventory, _ = [r for r in hub.reports["r0"] if isinstance(r, Holding | Hello)]
+    assert set(inventory) == {Holding(unit(0), True, True), Holding(unit(1), False, True)}
     await until(lambda: edge.metrics.manifests["parsed"])
     assert await sources(edge, 1) == ["local"]
     assert (await hub.hears("r0", Demand)).unit == unit(0)
