@@ -25,7 +25,7 @@ def in_place(problem: Problem) -> Flags:
     return problem.current
 
 
-def standing(demand: Floats, held: Flags, live: bool) -> Floats:
+def score_with_hysteresis(demand: Floats, held: Flags, live: bool) -> Floats:
     """Demand, raised for what is held: by enough to win a tie or, live, to repay a transfer."""
     share, requests = (_LEAD_SHARE, _LEAD_REQUESTS) if live else (_TIE, _TIE**2)
     return np.where(held, demand * (1 + share) + requests, demand)
@@ -58,9 +58,9 @@ def favourites(score: Floats, size: Floats, space: float) -> Flags:
     return taken
 
 
-def stock(problem: Problem, site: int, demand: Floats) -> Flags:
+def top_units(problem: Problem, site: int, demand: Floats) -> Flags:
     """The units that a site's whole cache holds when it ranks them by `demand`."""
-    score = standing(demand, in_place(problem)[site], problem.live)
+    score = score_with_hysteresis(demand, in_place(problem)[site], problem.live)
     return favourites(score, problem.size, room(problem.network.capacity)[site])
 
 

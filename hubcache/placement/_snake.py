@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hubcache.placement._model import Flags, Floats
-from hubcache.placement._ranking import Indices, fill, ranked, standing
+from hubcache.placement._ranking import Indices, fill, ranked, score_with_hysteresis
 
 
 def snake_site(turn: int, sites: int) -> int:
@@ -42,7 +42,7 @@ def deal(demand: Floats, size: Floats, space: Floats, held: Flags, live: bool) -
     sites = len(space)
     placement = np.zeros(held.shape, dtype=bool)
     keeper = _keepers(size, space, held)
-    strength = standing(demand, keeper >= 0, live)
+    strength = score_with_hysteresis(demand, keeper >= 0, live)
     shelves = []
     for site in range(sites):
         own = np.flatnonzero(keeper == site)

@@ -169,7 +169,7 @@ class Forecast:
         self._weights = weights.astype(np.float32)
         self._faded_weights: dict[int, Singles] = {}
         self._jumps = [(own, pooled + latest) for own, pooled, latest in weights.sum(2).tolist()]
-        self.debut = self._jumps[0]
+        self.first_request_rate = self._jumps[0]
         """The `rate` of a unit after its first request."""
 
     def _rows_of(self, units: Sequence[str]) -> Indices:

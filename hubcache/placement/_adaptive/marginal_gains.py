@@ -13,7 +13,7 @@ from hubcache.placement._model import Network
 _MAX_CELLS = 1_000_000
 
 
-class Offer(NamedTuple):
+class MarginalGain(NamedTuple):
     """A replica at one site, beside a given set of other holders."""
 
     server: int
@@ -29,7 +29,7 @@ class Offer(NamedTuple):
     """The same two for each site, as an array's bytes, since those are quick to join."""
 
 
-class Offers(dict[int, Offer]):
+class MarginalGains(dict[int, MarginalGain]):
     """One site's offers by the mask of the holders, whether or not the site is among them."""
 
     def __init__(self, site: int, network: Network, delays: Delays, share: Singles) -> None:
@@ -43,7 +43,7 @@ class Offers(dict[int, Offer]):
         """What a replica at its gateway saves the site on a miss."""
         self._limit = max(256, _MAX_CELLS // len(share) ** 2)
 
-    def __missing__(self, mask: int) -> Offer:
+    def __missing__(self, mask: int) -> MarginalGain:
         site, server, before_ms = self._site, self._gateway, self._miss_ms
         if others := sorted(sites_in(mask & ~(1 << site))):
             distance_ms = self._distance_ms.take(others, axis=0)
@@ -56,7 +56,9 @@ class Offers(dict[int, Offer]):
         shared_ms, shared_fetches = saved.dot(self._share).tolist()
         if len(self) >= self._limit:
             self.clear()
-        self[mask] = Offer(server, own_ms, own_fetches, shared_ms, shared_fetches, saved.tobytes())
+        self[mask] = MarginalGain(
+            server, own_ms, own_fetches, shared_ms, shared_fetches, saved.tobytes()
+        )
         return self[mask]
 
     def savings(self, masks: Iterable[int], rates: Singles) -> Singles:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hubcache.placement._adaptive.eviction import Shelf
-from hubcache.placement._adaptive.utility import Appraiser
+from hubcache.placement._adaptive.eviction import EvictionQueue
+from hubcache.placement._adaptive.utility import UtilityModel
 from hubcache.placement._caches import Caches
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Flags, Floats, Problem
-from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.gain_table import GainTable, Task
 from hubcache.placement._solvers.search.objectives import TotalDelay
 from hubcache.placement._solvers.search.restock import restock
 from hubcache.placement._solvers.search.start import fill
@@ -27,7 +27,7 @@ _WORTHWHILE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class _Stock:
+class _Cached:
     """The cached units, over the time for which a new replica would last."""
 
     units: Sequence[str]
@@ -37,54 +37,54 @@ class _Stock:
     held: Flags
     staying: Flags
     """Those of `held` that admissions are not about to push out."""
-    worth_ms: Floats
+    utility_ms: Floats
     """[r, v] is what the replica saves for each byte, or 0 where its site has room to spare."""
 
 
-class Mover:
+class Rebalancer:
     """Admission can only store a unit where it passes. This reaches the other sites: those with
     idle room, and those that lie between the sites that ask."""
 
-    def __init__(self, appraiser: Appraiser, transfer_weight: float) -> None:
-        self._appraiser = appraiser
+    def __init__(self, model: UtilityModel, transfer_weight: float) -> None:
+        self._model = model
         self._transfer_weight = transfer_weight
         self._moved_at = 0
         self._patience = 1
-        self._evicted = np.zeros(len(appraiser.network.capacity))
+        self._evicted = np.zeros(len(model.network.capacity))
 
     def due(self, replicas: int) -> bool:
-        clock = self._appraiser.forecast.clock
+        clock = self._model.forecast.clock
         gap = min(clock // 2, self._patience * max(replicas, _LEAST_GAP))
         return clock - self._moved_at > gap
 
-    def move(self, caches: Caches, shelves: Sequence[Shelf]) -> None:
+    def move(self, caches: Caches, queues: Sequence[EvictionQueue]) -> None:
         """Order the fills that save more than their transfers cost."""
-        appraiser = self._appraiser
-        stock = self._stock(caches, shelves)
-        delays = replace(appraiser.delays, miss_ms=appraiser.delays.miss_ms + appraiser.fetch_ms)
-        held_ms, staying_ms = _cost_ms(delays, stock.held), _cost_ms(delays, stock.staying)
-        transfer_ms = self._transfer_weight * held_ms * stock.size / appraiser.mean_size
+        model = self._model
+        cached = self._cached(caches, queues)
+        delays = replace(model.delays, miss_ms=model.delays.miss_ms + model.fetch_ms)
+        held_ms, staying_ms = _cost_ms(delays, cached.held), _cost_ms(delays, cached.staying)
+        transfer_ms = self._transfer_weight * held_ms * cached.size / model.mean_size
         # Most units have nothing to gain, which is far quicker to see than to search for.
         profit_ms = np.array(
             [
-                np.einsum("sv,sv->v", np.maximum(staying_ms - row[:, None], 0), stock.demand)
+                np.einsum("sv,sv->v", np.maximum(staying_ms - row[:, None], 0), cached.demand)
                 for row in delays.distance_ms
             ]
         )
-        bar_ms = stock.worth_ms.min(axis=1, where=stock.staying, initial=math.inf)
-        displaced_ms = np.where(np.isinf(bar_ms), 0, bar_ms)[:, None] * stock.size
+        threshold_ms = cached.utility_ms.min(axis=1, where=cached.staying, initial=math.inf)
+        displaced_ms = np.where(np.isinf(threshold_ms), 0, threshold_ms)[:, None] * cached.size
         transfer_ms += _MARGIN * displaced_ms
         profit_ms -= transfer_ms + displaced_ms
-        profit_ms[stock.held | (stock.size > appraiser.network.capacity[:, None])] = 0
-        chosen = _shortlist(stock, profit_ms, _MAX_UNITS // self._patience)
-        fills = self._search(caches, stock, chosen, transfer_ms, delays) if chosen.any() else []
+        profit_ms[cached.held | (cached.size > model.network.capacity[:, None])] = 0
+        chosen = _shortlist(cached, profit_ms, _MAX_UNITS // self._patience)
+        fills = self._search(caches, cached, chosen, transfer_ms, delays) if chosen.any() else []
         saved_ms = sum(profit_ms[replica] for replica in fills)
-        worthwhile = saved_ms > _WORTHWHILE * (staying_ms * stock.demand).sum()
+        worthwhile = saved_ms > _WORTHWHILE * (staying_ms * cached.demand).sum()
         self._patience = 1 if worthwhile else min(2 * self._patience, _MOST_PATIENCE)
 
-    def _stock(self, caches: Caches, shelves: Sequence[Shelf]) -> _Stock:
-        appraiser = self._appraiser
-        clock, evicted = appraiser.forecast.clock, np.array([shelf.evicted for shelf in shelves])
+    def _cached(self, caches: Caches, queues: Sequence[EvictionQueue]) -> _Cached:
+        model = self._model
+        clock, evicted = model.forecast.clock, np.array([queue.evicted for queue in queues])
         lately, elapsed = evicted - self._evicted, clock - self._moved_at
         self._evicted, self._moved_at = evicted, clock
         # A new replica lasts until the caches turn over, and no forecast sees further than back.
@@ -92,40 +92,40 @@ class Mover:
 
         units = list(caches._masks)
         column = dict(zip(units, range(len(units)), strict=True))
-        size, worth_ms = np.zeros(len(units)), np.zeros((len(shelves), len(units)))
-        held, staying = np.zeros(worth_ms.shape, bool), np.zeros(worth_ms.shape, bool)
-        for site, shelf in enumerate(shelves):
+        size, utility_ms = np.zeros(len(units)), np.zeros((len(queues), len(units)))
+        held, staying = np.zeros(utility_ms.shape, bool), np.zeros(utility_ms.shape, bool)
+        for site, queue in enumerate(queues):
             here = caches._units(site)
             columns = np.fromiter(map(column.__getitem__, here), np.intp, len(here))
             size[columns] = np.maximum(size[columns], [caches._contents[site][u] for u in here])
             held[site, columns] = staying[site, columns] = True
-            if here and caches.used(site) + appraiser.mean_size > shelf.capacity:
-                worth = appraiser.worth(caches, site, here, horizon)
-                worth_ms[site, columns] = worth / appraiser.mean_size
-                order = columns[np.argsort(worth, kind="stable")]
-                going = np.cumsum(size[order]) <= min(lately[site], shelf.capacity / 2)
+            if here and caches.used(site) + model.mean_size > queue.capacity:
+                utility = model.utility(caches, site, here, horizon)
+                utility_ms[site, columns] = utility / model.mean_size
+                order = columns[np.argsort(utility, kind="stable")]
+                going = np.cumsum(size[order]) <= min(lately[site], queue.capacity / 2)
                 staying[site, order[going]] = False
         # Replicas that stand in for each other all look weak, but the last of them will not go.
         shared = np.flatnonzero((held.sum(axis=0) > 1) & ~staying.any(axis=0))
-        staying[np.where(held, worth_ms, -1)[:, shared].argmax(axis=0), shared] = True
-        demand = np.ascontiguousarray(appraiser.forecast.rates(units, horizon).T, dtype=float)
-        return _Stock(units, size, demand, held, staying, worth_ms)
+        staying[np.where(held, utility_ms, -1)[:, shared].argmax(axis=0), shared] = True
+        demand = np.ascontiguousarray(model.forecast.rates(units, horizon).T, dtype=float)
+        return _Cached(units, size, demand, held, staying, utility_ms)
 
     def _search(
-        self, caches: Caches, stock: _Stock, chosen: Flags, transfer_ms: Floats, delays: Delays
+        self, caches: Caches, cached: _Cached, chosen: Flags, transfer_ms: Floats, delays: Delays
     ) -> list[tuple[int, int]]:
         """Solve for the chosen units in the room that they have, and give the fills ordered."""
-        network, columns = self._appraiser.network, np.flatnonzero(chosen)
-        units = [stock.units[column] for column in columns.tolist()]
-        size, start = stock.size[chosen], stock.staying[:, chosen]
+        network, columns = self._model.network, np.flatnonzero(chosen)
+        units = [cached.units[column] for column in columns.tolist()]
+        size, start = cached.size[chosen], cached.staying[:, chosen]
         room = np.maximum(network.capacity - caches._used, 0) + (start * size).sum(axis=1)
         problem = Problem(
-            replace(network, capacity=room), units, size, stock.demand[:, chosen], live=True
+            replace(network, capacity=room), units, size, cached.demand[:, chosen], live=True
         )
         placement = _improved(problem, delays, start, transfer_ms[:, chosen])
         leaving = [np.flatnonzero(row).tolist() for row in start & ~placement]
         fills = []
-        for site, index in np.argwhere(placement & ~stock.held[:, chosen]).tolist():
+        for site, index in np.argwhere(placement & ~cached.held[:, chosen]).tolist():
             # What the search gave up stays until its room is needed.
             limit = network.capacity[site] - size[index]
             while caches.used(site) > limit and leaving[site]:
@@ -142,24 +142,24 @@ def _improved(problem: Problem, delays: Delays, start: Flags, transfer_ms: Float
     objective = TotalDelay(delays.distance_ms, delays.miss_ms, problem.demand)
     task = Task.of(problem, objective, 0, len(start))
     charges = np.ascontiguousarray(np.where(start, 0.0, transfer_ms).T)
-    ledger = Ledger(replace(task, fixed=charges), start.T.copy())
-    least_saving = _NOISE * float(ledger.cost.sum())
-    fill(ledger, least_saving, math.inf)
-    restock(ledger, least_saving, math.inf)
-    return ledger.held.T
+    gains = GainTable(replace(task, fixed=charges), start.T.copy())
+    least_saving = _NOISE * float(gains.cost.sum())
+    fill(gains, least_saving, math.inf)
+    restock(gains, least_saving, math.inf)
+    return gains.held.T
 
 
-def _shortlist(stock: _Stock, profit_ms: Floats, count: int) -> Flags:
+def _shortlist(cached: _Cached, profit_ms: Floats, count: int) -> Flags:
     """The units with most to gain, and the weakest replicas at the sites where they would go."""
     best = profit_ms.max(axis=0)
     chosen = np.zeros(len(best), dtype=bool)
     chosen[np.argsort(-best, kind="stable")[:count]] = True
     chosen &= best > 0
-    wanted = np.bincount(profit_ms[:, chosen].argmax(axis=0), stock.size[chosen])
+    wanted = np.bincount(profit_ms[:, chosen].argmax(axis=0), cached.size[chosen])
     for site in np.flatnonzero(wanted):
-        here = np.flatnonzero(stock.staying[site] & (stock.worth_ms[site].any()))
-        here = here[np.argsort(stock.worth_ms[site, here], kind="stable")][:count]
-        chosen[here[np.cumsum(stock.size[here]) - stock.size[here] < wanted[site]]] = True
+        here = np.flatnonzero(cached.staying[site] & (cached.utility_ms[site].any()))
+        here = here[np.argsort(cached.utility_ms[site, here], kind="stable")][:count]
+        chosen[here[np.cumsum(cached.size[here]) - cached.size[here] < wanted[site]]] = True
     return chosen
 
 

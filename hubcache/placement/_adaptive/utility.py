@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hubcache.placement._adaptive.forecast import Forecast
-from hubcache.placement._adaptive.marginal_gains import Offers
+from hubcache.placement._adaptive.marginal_gains import MarginalGains
 from hubcache.placement._caches import Caches
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Floats, Network
@@ -19,7 +19,7 @@ _LONGEST_REST = 20_000
 _LEAST_MISS_MS = 1e-3
 
 
-class Appraiser:
+class UtilityModel:
     """Worth is in milliseconds saved per request to the cluster, for the room of a mean unit.
 
     A fetch takes as long whatever its size, so a small unit saves more delay for its room. Its
@@ -39,8 +39,9 @@ class Appraiser:
         self.fetch_ms = self._backhaul_weight * miss_ms
         """What a backhaul fetch of a mean unit costs, besides its delay."""
         self._share, self._surveyed_at = self.forecast.share, self.forecast.clock
-        self.offers = [
-            Offers(site, network, self.delays, self._share) for site in range(len(self._share))
+        self.gains = [
+            MarginalGains(site, network, self.delays, self._share)
+            for site in range(len(self._share))
         ]
 
     def learn(self) -> None:
@@ -50,20 +51,20 @@ class Appraiser:
         if rested and np.abs(self.forecast.share - self._share).sum() > _SHARE_DRIFT:
             self.survey(self.network)
 
-    def worth(
+    def utility(
         self, caches: Caches, site: int, units: Sequence[str], horizon: float | None = None
     ) -> Floats:
         """That of each of the site's replicas: now, or summed over the next `horizon` requests."""
         rates = self.forecast.rates(units, horizon)
-        saved_ms, fetches = self.offers[site].savings(map(caches._masks.__getitem__, units), rates)
+        saved_ms, fetches = self.gains[site].savings(map(caches._masks.__getitem__, units), rates)
         size = np.fromiter(map(caches._contents[site].__getitem__, units), float, len(units))
-        worth: Floats = saved_ms * (self.mean_size / size) + fetches * self.fetch_ms
-        return worth
+        utility: Floats = saved_ms * (self.mean_size / size) + fetches * self.fetch_ms
+        return utility
 
     def ranking(self, caches: Caches, site: int, share: float = 0.5) -> Ranking:
         """The `share` of the site's replicas that are worth least, and a few more."""
         units = caches._units(site)
-        worth = self.worth(caches, site, units)
-        order = np.argsort(worth, kind="stable")[: int(len(units) * share) + 16]
+        utility = self.utility(caches, site, units)
+        order = np.argsort(utility, kind="stable")[: int(len(units) * share) + 16]
         least = map(units.__getitem__, order.tolist())
-        return list(zip(worth[order].tolist(), least, strict=True))
+        return list(zip(utility[order].tolist(), least, strict=True))

@@ -91,5 +91,5 @@ class Assignment:
         objective = ReplicaCost(self.cost.T, shortfall, most)
         task = Task.of(self.problem, objective, most if required else 0, most)
         start = start & (np.isfinite(self.cost) if required else self.cost <= shortfall)
-        ledger = improve(task, start.T, deadline, interacting=False)
-        return None if ledger is None else ledger.held.T
+        gains = improve(task, start.T, deadline, interacting=False)
+        return None if gains is None else gains.held.T

@@ -22,7 +22,7 @@ _DAY_S = 86_400
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class LpResult:
     values: Floats | None
     """The best point found, if any."""
     bound: float
@@ -63,7 +63,9 @@ class Program:
         self.add(row, np.arange(len(before)), before * scale)
         self._columns, self.offset = [(cost, upper, kinds)], 0.0
 
-    def solve(self, deadline: float, start: Floats | None = None, relaxed: bool = False) -> Outcome:
+    def solve(
+        self, deadline: float, start: Floats | None = None, relaxed: bool = False
+    ) -> LpResult:
         """Stop at `deadline` on the monotonic clock.
 
         `start` gives good values for the first variables, and `relaxed` drops integrality.
@@ -72,7 +74,7 @@ class Program:
         lower_rows, upper_rows = map(np.concatenate, zip(*self._rows, strict=True))
         if not len(cost):
             holds = bool((lower_rows <= 0).all() and (upper_rows >= 0).all())
-            return Outcome(cost, self.offset) if holds else Outcome(None, math.inf)
+            return LpResult(cost, self.offset) if holds else LpResult(None, math.inf)
         rows, variables, values = map(np.concatenate, zip(*self._entries, strict=True))
         order = np.argsort(variables, kind="stable")
         scale = _scale(cost)
@@ -89,7 +91,7 @@ class Program:
         }
         may_overrun = not relaxed and len(cost) > _LARGE and deadline < time.monotonic() + _DAY_S
         point, bound = (run_in_child if may_overrun else run)(model, deadline)
-        return Outcome(point, self.offset + bound / scale)
+        return LpResult(point, self.offset + bound / scale)
 
 
 def _scale(cost: Floats) -> float:

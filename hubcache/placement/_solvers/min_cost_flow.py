@@ -25,7 +25,7 @@ class NoRoomError(Exception):
     """The replicas cannot all be placed."""
 
 
-class Transport:
+class TransportationSolver:
     def __init__(
         self, cost: Floats, slots: Floats, replicas: int, held: Flags, price: Floats, noise: float
     ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Flags, Floats, Problem
 from hubcache.placement._solvers.search.descent import improve
-from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.gain_table import GainTable, Task
 from hubcache.placement._solvers.search.objectives import TotalDelay
 from hubcache.placement._solvers.warm_start import HYSTERESIS
 
@@ -39,14 +39,14 @@ def search_nearest(
         served = _served(problem.demand, delays.distance_ms, start)
         absent = HYSTERESIS * (delays.miss_ms @ problem.demand) * start.any(axis=0)
         task = replace(task, fixed=-HYSTERESIS * delays.hop_ms * served, absent=absent)
-    ledger = improve(task, start.T, deadline)
-    return None if ledger is None else _shed(ledger, start)
+    gains = improve(task, start.T, deadline)
+    return None if gains is None else _shed(gains, start)
 
 
 def without_idle(problem: Problem, placement: Flags, in_place: Flags) -> Flags:
     """The placement less any replica that saves nothing and would have to be fetched."""
     task = _task(problem, Delays.of(problem.network), None)
-    return _shed(Ledger(task, placement.T), in_place)
+    return _shed(GainTable(task, placement.T), in_place)
 
 
 def _task(problem: Problem, delays: Delays, replicas: int | None) -> Task:
@@ -61,16 +61,16 @@ def _task(problem: Problem, delays: Delays, replicas: int | None) -> Task:
     return Task.of(problem, objective, 0 if optional else 1, min(replicas or sites, sites))
 
 
-def _shed(ledger: Ledger, in_place: Flags) -> Flags:
+def _shed(gains: GainTable, in_place: Flags) -> Flags:
     """Drop idle new replicas, one a video at a time, since two may be idle only as a pair."""
-    videos = np.arange(len(ledger.held))
+    videos = np.arange(len(gains.held))
     while True:
-        idle = ledger.held[videos] & ~in_place.T[videos] & (ledger.loss[videos] <= 0)
+        idle = gains.held[videos] & ~in_place.T[videos] & (gains.loss[videos] <= 0)
         found = idle.any(axis=1)
         if not len(videos := videos[found]):
-            return ledger.held.T
-        ledger.take(videos, idle[found].argmax(axis=1))
-        ledger.reprice(videos)
+            return gains.held.T
+        gains.take(videos, idle[found].argmax(axis=1))
+        gains.reprice(videos)
 
 
 def _served(demand: Floats, distance_ms: Floats, placement: Flags) -> Floats:

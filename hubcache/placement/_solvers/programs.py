@@ -21,7 +21,9 @@ def worth_trying(variables: int, deadline: float) -> bool:
     return variables <= min(_VARIABLES_PER_SECOND * (deadline - time.monotonic()), _MOST_VARIABLES)
 
 
-def judged(value: float, bound: float) -> tuple[Literal["optimal", "feasible"], float | None]:
+def status_and_gap(
+    value: float, bound: float
+) -> tuple[Literal["optimal", "feasible"], float | None]:
     """The status and the gap of a placement that costs `value`, where none costs under `bound`."""
     if value <= max(bound, 0.0) * (1 + 1e-8):
         return "optimal", 0.0

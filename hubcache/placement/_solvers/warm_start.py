@@ -17,7 +17,7 @@ def deadline_of(problem: Problem) -> float:
     return time.monotonic() + (0.7 if problem.live else 0.95) * problem.time_limit_s
 
 
-class Memory:
+class WarmStart:
     def __init__(self) -> None:
         self._known: tuple[Network, Delays] | None = None
         self._videos: list[str] = []

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from hubcache.placement._adaptive.eviction import Shelf
-from hubcache.placement._adaptive.rebalancer import Mover
-from hubcache.placement._adaptive.utility import Appraiser
+from hubcache.placement._adaptive.eviction import EvictionQueue
+from hubcache.placement._adaptive.rebalancer import Rebalancer
+from hubcache.placement._adaptive.utility import UtilityModel
 from hubcache.placement._caches import Caches
 from hubcache.placement._model import Network
 from hubcache.placement._strategy import Options, Strategy
@@ -37,12 +37,12 @@ class Adaptive(Strategy):
     def __init__(self, network: Network, options: AdaptiveOptions) -> None:
         super().__init__(network, options)
         self._sites = len(network.capacity)
-        self._appraiser = Appraiser(network, options.backhaul_weight)
-        self._forecast = self._appraiser.forecast
-        self._mover = Mover(self._appraiser, options.transfer_weight)
-        self._shelves: list[Shelf] = []
+        self._model = UtilityModel(network, options.backhaul_weight)
+        self._forecast = self._model.forecast
+        self._rebalancer = Rebalancer(self._model, options.transfer_weight)
+        self._queues: list[EvictionQueue] = []
         for site, capacity in enumerate(network.capacity.tolist()):
-            self._shelves.append(Shelf(site, capacity, self._appraiser, self._shelves))
+            self._queues.append(EvictionQueue(site, capacity, self._model, self._queues))
         self._batch_size = self._batch_limit = self._shortest_batch = 1
         self._fetches = 0
 
@@ -59,28 +59,32 @@ class Adaptive(Strategy):
         repeats = forecast.batch[key] = forecast.batch.get(key, 0) + 1
         mask = caches._masks.get(unit, 0)
         if mask >> site & 1:
-            self._shelves[site].spared.add(unit)
+            self._queues[site].spared.add(unit)
         elif size > 0:
-            own, shared = forecast.rate(row, site, repeats, mask != 0) if known else forecast.debut
+            own, shared = (
+                forecast.rate(row, site, repeats, mask != 0)
+                if known
+                else forecast.first_request_rate
+            )
             self._consider(caches, site, unit, size, mask, own, shared)
 
     def resync(self, caches: Caches, network: Network) -> None:
         if network is not self.network:
             super().resync(caches, network)
-            self._appraiser.survey(network)
+            self._model.survey(network)
         forecast = self._forecast
-        for shelf, capacity in zip(self._shelves, network.capacity.tolist(), strict=True):
-            shelf.capacity = capacity
-            for unit in caches.contents(shelf.site):
+        for queue, capacity in zip(self._queues, network.capacity.tolist(), strict=True):
+            queue.capacity = capacity
+            for unit in caches.contents(queue.site):
                 if unit not in forecast.rows:  # adopted, so someone there has asked for it
-                    forecast.batch[forecast.add(unit) * self._sites + shelf.site] = 1
-        self._appraiser.learn()
-        for shelf in self._shelves:
-            if caches.used(shelf.site) > shelf.capacity:
-                for _, unit in self._appraiser.ranking(caches, shelf.site, share=1):
-                    if caches.used(shelf.site) > shelf.capacity:
-                        caches.drop(shelf.site, unit)
-            shelf.expire()
+                    forecast.batch[forecast.add(unit) * self._sites + queue.site] = 1
+        self._model.learn()
+        for queue in self._queues:
+            if caches.used(queue.site) > queue.capacity:
+                for _, unit in self._model.ranking(caches, queue.site, share=1):
+                    if caches.used(queue.site) > queue.capacity:
+                        caches.drop(queue.site, unit)
+            queue.expire()
 
     def _consider(
         self,
@@ -94,67 +98,71 @@ class Adaptive(Strategy):
     ) -> None:
         """Offer a fetched unit to the edges that it passes. It is expected at the rate `own` at
         `site`, and at the rate `shared` over all sites."""
-        appraiser, shelf = self._appraiser, self._shelves[site]
+        model, queue = self._model, self._queues[site]
         self._fetches += 1
         weight = self._fetches if self._fetches < _SIZE_MEMORY else _SIZE_MEMORY
-        appraiser.mean_size += (size - appraiser.mean_size) / weight
-        per_ms, per_fetch = appraiser.mean_size / size, appraiser.fetch_ms
-        offers = appraiser.offers[site]
-        server, own_ms, own_fetches, shared_ms, shared_fetches, _ = offers[mask]
+        model.mean_size += (size - model.mean_size) / weight
+        per_ms, per_fetch = model.mean_size / size, model.fetch_ms
+        gains = model.gains[site]
+        server, own_ms, own_fetches, shared_ms, shared_fetches, _ = gains[mask]
         here = (own * own_ms + shared * shared_ms) * per_ms
         here += (own * own_fetches + shared * shared_fetches) * per_fetch
-        bar = shelf.bar(caches, size)
-        upstream = self._shelves[server]
+        threshold = queue.admission_threshold(caches, size)
+        upstream = self._queues[server]
         if mask >> server & 1 or server == site:
             upstream.spared.add(unit)
-            if here > bar:
-                shelf.admit(caches, unit, size, here)
+            if here > threshold:
+                queue.admit(caches, unit, size, here)
         else:
             # From the origin it passes the gateway too. Where it gains more gets the first copy.
-            offer = appraiser.offers[server][mask]
-            there = (own * offers.backhaul_ms + shared * offer.shared_ms) * per_ms
-            there += (own + shared * offer.shared_fetches) * per_fetch
-            gain_there = there - upstream.bar(caches, size)
-            if gain_there > 0 and gain_there > here - bar:
+            gain = model.gains[server][mask]
+            there = (own * gains.backhaul_ms + shared * gain.shared_ms) * per_ms
+            there += (own + shared * gain.shared_fetches) * per_fetch
+            gain_there = there - upstream.admission_threshold(caches, size)
+            if gain_there > 0 and gain_there > here - threshold:
                 if upstream.admit(caches, unit, size, there):
-                    offer = offers[mask | 1 << server]
-                    here = (own * offer.own_ms + shared * offer.shared_ms) * per_ms
-                if here > bar and here > shelf.bar(caches, size):
-                    shelf.admit(caches, unit, size, here)
+                    gain = gains[mask | 1 << server]
+                    here = (own * gain.own_ms + shared * gain.shared_ms) * per_ms
+                if here > threshold and here > queue.admission_threshold(caches, size):
+                    queue.admit(caches, unit, size, here)
             else:
-                if here > bar and shelf.admit(caches, unit, size, here):
-                    offer = appraiser.offers[server][mask | 1 << site]
-                    there = shared * (offer.shared_ms * per_ms + offer.shared_fetches * per_fetch)
-                if gain_there > 0 and there > upstream.bar(caches, size):
+                if here > threshold and queue.admit(caches, unit, size, here):
+                    gain = model.gains[server][mask | 1 << site]
+                    there = shared * (gain.shared_ms * per_ms + gain.shared_fetches * per_fetch)
+                if gain_there > 0 and there > upstream.admission_threshold(caches, size):
                     upstream.admit(caches, unit, size, there)
-        if not mask and unit not in caches._masks and not shelf.try_out(caches, unit, size, here):
-            upstream.try_out(caches, unit, size, here)
-        if shelf.worn or upstream.worn:
+        if (
+            not mask
+            and unit not in caches._masks
+            and not queue.admit_on_probation(caches, unit, size, here)
+        ):
+            upstream.admit_on_probation(caches, unit, size, here)
+        if queue.ranking_stale or upstream.ranking_stale:
             self._batch_limit = self._shortest_batch
 
     def _end_batch(self, caches: Caches) -> None:
-        forecast, shelves = self._forecast, self._shelves
-        self._appraiser.learn()
+        forecast, queues = self._forecast, self._queues
+        self._model.learn()
         history = min(self.network.cluster.controller.max_units, _MAX_HISTORY_CELLS // self._sites)
         if (excess := len(forecast.rows) - len(caches._masks) - history) > 0:
             forecast.forget(excess + history // 8, caches._masks)
 
         held = [len(contents) for contents in caches._contents]
-        replicas = sum(held[shelf.site] for shelf in shelves if shelf.capacity < math.inf)
-        if moving := bool(caches._masks) and self._mover.due(replicas):
-            self._mover.move(caches, shelves)
+        replicas = sum(held[queue.site] for queue in queues if queue.capacity < math.inf)
+        if moving := bool(caches._masks) and self._rebalancer.due(replicas):
+            self._rebalancer.move(caches, queues)
 
-        clock, caching = forecast.clock, sum(shelf.capacity > 0 for shelf in shelves)
+        clock, caching = forecast.clock, sum(queue.capacity > 0 for queue in queues)
         self._batch_size = 0
         self._batch_limit = min(max(clock // _BATCHES_SO_FAR, 1), _LONGEST_BATCH)
         self._shortest_batch = min(self._batch_limit, _SHORTEST_BATCH)
-        for shelf in shelves:
-            life = max(int(held[shelf.site] * caching * _RANKING_LIFE), self._shortest_batch)
-            if shelf.ranked:
+        for queue in queues:
+            life = max(int(held[queue.site] * caching * _RANKING_LIFE), self._shortest_batch)
+            if queue.ranked:
                 self._batch_limit = min(self._batch_limit, life)
-            young = clock - shelf.expired_at < 0.75 * min(life, clock // _BATCHES_SO_FAR)
-            if moving or shelf.worn or not (shelf.ranked and young):
-                shelf.expire()
+            young = clock - queue.expired_at < 0.75 * min(life, clock // _BATCHES_SO_FAR)
+            if moving or queue.ranking_stale or not (queue.ranked and young):
+                queue.expire()
 
 
 STRATEGY = Adaptive

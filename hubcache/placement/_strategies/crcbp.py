@@ -15,9 +15,9 @@ from hubcache.placement._capacity import slots
 from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
 from hubcache.placement._solvers.assignment import Assignment, CostTable
 from hubcache.placement._solvers.feasibility import check_room, no_placement
-from hubcache.placement._solvers.min_cost_flow import NoRoomError, Transport
-from hubcache.placement._solvers.programs import judged, worth_trying
-from hubcache.placement._solvers.warm_start import Memory, deadline_of
+from hubcache.placement._solvers.min_cost_flow import NoRoomError, TransportationSolver
+from hubcache.placement._solvers.programs import status_and_gap, worth_trying
+from hubcache.placement._solvers.warm_start import WarmStart, deadline_of
 from hubcache.placement._strategy import Options, Strategy
 
 # Ties are broken by this share of the smallest cost: far above rounding, far below any real gain.
@@ -40,7 +40,7 @@ class Crcbp(Strategy):
 
     def __init__(self, network: Network, options: CrcbpOptions) -> None:
         super().__init__(network, options)
-        self._memory = Memory()
+        self._warm_start = WarmStart()
         self._costs = CostTable()
         self._price = np.zeros(0)
 
@@ -48,8 +48,8 @@ class Crcbp(Strategy):
         if not len(problem.size):
             return Solution(np.zeros(problem.demand.shape, dtype=bool), "optimal", 0.0, 0.0)
         deadline = deadline_of(problem)
-        delays = self._memory.delays(problem.network)
-        in_place = self._memory.in_place(problem)
+        delays = self._warm_start.delays(problem.network)
+        in_place = self._warm_start.in_place(problem)
         exact = sticky = Assignment.of(problem, delays, self.options.replicas, self._costs)
         if problem.live and in_place.any():
             sticky = exact.favouring(in_place, delays.hop_ms)
@@ -61,9 +61,9 @@ class Crcbp(Strategy):
             placement, bound = _rounded(exact, sticky, in_place, deadline)
         else:
             placement, bound = _proven(exact, in_place, deadline)
-        self._memory.remember(problem, placement)
+        self._warm_start.remember(problem, placement)
         objective = exact.value(placement)
-        status, gap = judged(objective, objective if bound is None else bound)
+        status, gap = status_and_gap(objective, objective if bound is None else bound)
         return Solution(placement, status, objective, gap)
 
     def _transport(
@@ -84,7 +84,7 @@ class Crcbp(Strategy):
             held &= np.isfinite(cost)
 
         price = self._price if len(self._price) == len(count) else np.zeros(len(count))
-        transport = Transport(cost, count, replicas, held, price, nudge / 64)
+        transport = TransportationSolver(cost, count, replicas, held, price, nudge / 64)
         now = time.monotonic()
         try:
             optimal = transport.solve(now + 0.75 * (deadline - now))
@@ -141,7 +141,7 @@ def _proven(task: Assignment, in_place: Flags, deadline: float) -> tuple[Flags, 
             best = answer.placement
     if best is None:
         raise no_placement(task.problem, task.replicas, proven=bound == math.inf)
-    if judged(task.value(best), bound)[0] == "optimal" and (in_place & ~best).any():
+    if status_and_gap(task.value(best), bound)[0] == "optimal" and (in_place & ~best).any():
         # Breaking ties is worth a few times the solve, but not the whole time limit.
         now = time.monotonic()
         best = _most_kept(task, best, in_place, min(deadline, now + 1 + 3 * (now - started)))

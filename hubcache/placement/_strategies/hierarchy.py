@@ -17,7 +17,7 @@ from pydantic import Field
 from hubcache._errors import InputError
 from hubcache.placement._analytic.load_limits import Limits
 from hubcache.placement._model import Network, Problem, Solution
-from hubcache.placement._ranking import covered, stock, traffic_shares, weighted
+from hubcache.placement._ranking import covered, top_units, traffic_shares, weighted
 from hubcache.placement._strategy import Options, Strategy
 from hubcache.placement._tiers import Tiers, named_zones, nearest_holder, require_tiers
 from hubcache.topologies._cluster import Backhaul, Link
@@ -67,13 +67,13 @@ class Hierarchy(Strategy):
         tiers, network, demand = self._tiers, problem.network, problem.demand.sum(axis=0)
         placement = np.zeros(problem.demand.shape, dtype=bool)
         for cell in tiers.small:
-            placement[cell] = stock(problem, cell, demand)
+            placement[cell] = top_units(problem, cell, demand)
         # A dead edge's users are served by another edge, so its macro cell does not stand in.
         dead = network.capacity < self._configured.capacity
         for macro in tiers.macro:
             cells = [cell for cell in tiers.cells_of(macro) if not dead[cell]]
             lacking = 1 - placement[cells].mean(axis=0) if cells else 1
-            placement[macro] = stock(problem, macro, demand * lacking)
+            placement[macro] = top_units(problem, macro, demand * lacking)
 
         traffic, at_small = traffic_shares(problem), placement[tiers.small]
         small_hits = weighted(at_small, traffic)

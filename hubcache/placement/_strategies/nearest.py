@@ -9,8 +9,8 @@ from pydantic import Field
 from hubcache.placement._model import Flags, Network, Problem, Solution
 from hubcache.placement._solvers.feasibility import check_room, no_placement
 from hubcache.placement._solvers.nearest_search import search_nearest, without_idle
-from hubcache.placement._solvers.programs import judged, nearest_program, worth_trying
-from hubcache.placement._solvers.warm_start import Memory, deadline_of
+from hubcache.placement._solvers.programs import nearest_program, status_and_gap, worth_trying
+from hubcache.placement._solvers.warm_start import WarmStart, deadline_of
 from hubcache.placement._strategy import Options, Strategy
 
 
@@ -28,15 +28,15 @@ class Nearest(Strategy):
 
     def __init__(self, network: Network, options: NearestOptions) -> None:
         super().__init__(network, options)
-        self._memory = Memory()
+        self._warm_start = WarmStart()
 
     def place(self, problem: Problem) -> Solution:
         deadline = deadline_of(problem)
-        delays = self._memory.delays(problem.network)
+        delays = self._warm_start.delays(problem.network)
         fewest = 0 if problem.live or delays.has_backhaul else 1
         if fewest:
             check_room(problem, fewest)
-        in_place = self._memory.in_place(problem)
+        in_place = self._warm_start.in_place(problem)
         placement = search_nearest(
             problem, in_place, deadline, replicas=self.options.replicas, delays=delays
         )
@@ -44,7 +44,7 @@ class Nearest(Strategy):
             solution = Solution(placement)
         else:
             solution = self._prove(problem, in_place, placement, fewest, deadline)
-        self._memory.remember(problem, solution.placement)
+        self._warm_start.remember(problem, solution.placement)
         return solution
 
     def _prove(
@@ -72,7 +72,7 @@ class Nearest(Strategy):
                     delay = better
         if placement is None or math.isinf(delay):
             raise no_placement(problem, fewest, proven=bound == math.inf)
-        status, gap = judged(delay, bound)
+        status, gap = status_and_gap(delay, bound)
         return Solution(placement, status, gap=gap)
 
 

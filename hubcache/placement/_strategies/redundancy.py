@@ -16,8 +16,8 @@ from hubcache.placement._ranking import (
     in_place,
     must_place_all,
     ranked,
-    standing,
-    stock,
+    score_with_hysteresis,
+    top_units,
     traffic_shares,
     weighted,
     with_leftovers,
@@ -45,14 +45,16 @@ class Redundancy(Strategy):
         capacity, demand = problem.network.capacity, problem.demand.sum(axis=0)
         placement = np.zeros(problem.demand.shape, dtype=bool)
         for site in np.flatnonzero(np.isinf(capacity)):
-            placement[site] = stock(problem, int(site), demand)
+            placement[site] = top_units(problem, int(site), demand)
         space = np.where(np.isinf(capacity), 0, room(capacity))
         if not space.any():
             return Solution(covered(problem, placement), details={"redundant": 0})
 
         # A unit that is everywhere has the lead of a held one over those with a single copy too.
         copies = in_place(problem)[space > 0].sum(axis=0)
-        score = standing(standing(demand, copies > 0, problem.live), copies > 1, problem.live)
+        score = score_with_hysteresis(
+            score_with_hysteresis(demand, copies > 0, problem.live), copies > 1, problem.live
+        )
         order = ranked(np.where(problem.size <= space.max(), score, 0))
         audience = _audience(problem)
         ratio = self.options.cost_ratio or _cost_ratio(problem, space, audience)
@@ -108,7 +110,7 @@ def _split(problem: Problem, order: Indices, redundant: int, space: Floats) -> F
     placement = np.zeros(problem.demand.shape, dtype=bool)
     for site in sites:
         # A site too small for all of them has a boundary of its own to keep steady.
-        score = standing(demand[top], held[site, top], problem.live)
+        score = score_with_hysteresis(demand[top], held[site, top], problem.live)
         placement[site, top] = favourites(score, size[top], space[site])
     free = (space - weighted(placement, size))[sites]
     dealt = deal(demand[single], size[single], free, held[sites][:, single], problem.live)

@@ -14,7 +14,14 @@ from pydantic import Field
 from hubcache._errors import InputError
 from hubcache.placement._capacity import room
 from hubcache.placement._model import Flags, Floats, Network, Problem, Solution
-from hubcache.placement._ranking import covered, favourites, in_place, standing, stock, weighted
+from hubcache.placement._ranking import (
+    covered,
+    favourites,
+    in_place,
+    score_with_hysteresis,
+    top_units,
+    weighted,
+)
 from hubcache.placement._strategy import Options, Strategy
 from hubcache.placement._tiers import (
     Tiers,
@@ -61,7 +68,9 @@ class Zones(Strategy):
             zone_demand = problem.demand[members].sum(axis=0)
             held = in_place(problem)[cells]
             # One ranking for the whole zone, in which only what most cells have counts as held.
-            zone_score = standing(zone_demand, 2 * held.sum(axis=0) > len(cells), problem.live)
+            zone_score = score_with_hysteresis(
+                zone_demand, 2 * held.sum(axis=0) > len(cells), problem.live
+            )
             for cell in cells:
                 shared, placement[cell] = self._split(problem, cell, zone_score)
                 for_zone += int(shared.sum())
@@ -71,7 +80,7 @@ class Zones(Strategy):
         for macro in self._tiers.macro:
             served = [macro, *self._tiers.cells_of(macro)]
             missed = (problem.demand[served] * ~in_zone[served]).sum(axis=0)
-            at_macro[served] = placement[macro] = stock(problem, macro, missed)
+            at_macro[served] = placement[macro] = top_units(problem, macro, missed)
 
         small_cells = len(self._tiers.small)
         for_cell = int(placement[self._tiers.small].sum()) - for_zone
@@ -97,7 +106,9 @@ class Zones(Strategy):
         share = self.options.zone_share
         shared = favourites(zone_score, size, space * share if share else 0)
         held = shared.copy()
-        own_score = standing(problem.demand[cell], in_place(problem)[cell], problem.live)
+        own_score = score_with_hysteresis(
+            problem.demand[cell], in_place(problem)[cell], problem.live
+        )
         # Room that the cell's own users leave goes back to the zone.
         for score in (own_score, zone_score) if share < 1 else ():
             held |= favourites(np.where(held, 0, score), size, space - size[held].sum())

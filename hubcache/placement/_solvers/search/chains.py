@@ -8,7 +8,7 @@ import numpy as np
 
 from hubcache.placement._model import Floats
 from hubcache.placement._solvers.highs import Indices
-from hubcache.placement._solvers.search.gain_table import Ledger
+from hubcache.placement._solvers.search.gain_table import GainTable
 from hubcache.placement._solvers.search.restock import DROPPED, exits
 
 _MOST_REPLICAS = 160
@@ -26,39 +26,39 @@ class _Chain:
 
 
 def shift_chains(
-    ledger: Ledger, least_saving: float, deadline: float, random: np.random.Generator
+    gains: GainTable, least_saving: float, deadline: float, random: np.random.Generator
 ) -> None:
     """Look for chains among all the replicas or, where they are many, among a few samples."""
     for _ in range(_SAMPLES):
         if time.monotonic() > deadline:
             return
-        videos, sites = np.nonzero(ledger.held)
+        videos, sites = np.nonzero(gains.held)
         if len(videos) <= _MOST_REPLICAS:
             if len(videos):
-                _shift(ledger, videos, sites, least_saving)
+                _shift(gains, videos, sites, least_saving)
             return
         sample = random.choice(len(videos), _MOST_REPLICAS, replace=False)
-        _shift(ledger, videos[sample], sites[sample], least_saving)
+        _shift(gains, videos[sample], sites[sample], least_saving)
 
 
-def _shift(ledger: Ledger, videos: Indices, sites: Indices, least_saving: float) -> None:
+def _shift(gains: GainTable, videos: Indices, sites: Indices, least_saving: float) -> None:
     """Carry out the best chains that have no video in common."""
-    size = ledger.task.size
+    size = gains.task.size
     touched: set[int] = set()
-    chains = _Displacements(ledger, videos, sites).chains(least_saving)
+    chains = _Displacements(gains, videos, sites).chains(least_saving)
     for chain in sorted(chains, key=lambda chain: -chain.saving):
         if any(video in touched for video, _, _ in chain.steps):
             continue
         moved, source, target = np.array(chain.steps).T
         leaves, enters = source != _NEW, target != DROPPED
-        free = ledger.free.copy()
+        free = gains.free.copy()
         np.add.at(free, source[leaves], size[moved[leaves]])
         np.subtract.at(free, target[enters], size[moved[enters]])
         if (free[target[enters]] >= 0).all():
-            ledger.take(moved[leaves], source[leaves])
-            ledger.put(moved[enters], target[enters])
+            gains.take(moved[leaves], source[leaves])
+            gains.put(moved[enters], target[enters])
             touched.update(moved.tolist())
-    ledger.reprice(np.array(sorted(touched), dtype=np.intp))
+    gains.reprice(np.array(sorted(touched), dtype=np.intp))
 
 
 class _Displacements:
@@ -69,14 +69,14 @@ class _Displacements:
     in a chain twice, so the costs of its arcs add up exactly.
     """
 
-    def __init__(self, ledger: Ledger, videos: Indices, sites: Indices) -> None:
-        self._ledger, self._videos, self._sites = ledger, videos, sites
-        size = ledger.task.size[videos]
-        self._space = ledger.free[sites] + size
-        moves = ledger.moves(videos, sites)[:, sites]
+    def __init__(self, gains: GainTable, videos: Indices, sites: Indices) -> None:
+        self._ledger, self._videos, self._sites = gains, videos, sites
+        size = gains.task.size[videos]
+        self._space = gains.free[sites] + size
+        moves = gains.moves(videos, sites)[:, sites]
         self._arc = np.where(size[:, None] <= self._space, moves, np.inf)
         self._clash = (videos[:, None] == videos) | (sites[:, None] == sites)
-        self._exit_cost, self._exit_site = exits(ledger, videos, sites)
+        self._exit_cost, self._exit_site = exits(gains, videos, sites)
 
     def chains(self, least_saving: float) -> Iterator[_Chain]:
         count = len(self._videos)

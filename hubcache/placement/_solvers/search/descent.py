@@ -7,7 +7,7 @@ import numpy as np
 
 from hubcache.placement._model import Flags
 from hubcache.placement._solvers.search.chains import shift_chains
-from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.gain_table import GainTable, Task
 from hubcache.placement._solvers.search.regroup import regroup
 from hubcache.placement._solvers.search.restock import restock
 from hubcache.placement._solvers.search.start import feasible_start, fill
@@ -23,34 +23,36 @@ _WORTH_REARRANGING = 0.2
 _UPHEAVAL = 0.05
 
 
-def improve(task: Task, start: Flags, deadline: float, interacting: bool = True) -> Ledger | None:
+def improve(
+    task: Task, start: Flags, deadline: float, interacting: bool = True
+) -> GainTable | None:
     """A good placement near `start`, or None if no way to fit the required replicas is found.
 
     `start` may break the rules. The result never does, however soon the deadline is, and depends
     on nothing but the arguments unless the deadline cuts it short. `interacting` says whether a
     replica's worth depends on where the video's others are.
     """
-    ledger = feasible_start(task, start)
-    if ledger is None:
+    gains = feasible_start(task, start)
+    if gains is None:
         return None
-    at_first, scale = ledger.cost.sum(), float(np.abs(ledger.cost).sum())
+    at_first, scale = gains.cost.sum(), float(np.abs(gains.cost).sum())
     least_saving = _NOISE * scale
-    per_replica = scale / max(int(ledger.held.sum()), len(ledger.cost), 1)
-    fill(ledger, least_saving, deadline)
+    per_replica = scale / max(int(gains.held.sum()), len(gains.cost), 1)
+    fill(gains, least_saving, deadline)
     # Seeded by the problem, so that one solve repeats exactly and the next tries other things.
-    random = np.random.default_rng(zlib.crc32(ledger.cost.tobytes()))
+    random = np.random.default_rng(zlib.crc32(gains.cost.tobytes()))
 
     def stalled(before: float) -> bool:
-        return bool(before - ledger.cost.sum() <= _STALLED * abs(before))
+        return bool(before - gains.cost.sum() <= _STALLED * abs(before))
 
     while time.monotonic() < deadline:
-        before = ledger.cost.sum()
-        restock(ledger, least_saving, deadline)
-        settled = task.live and at_first - ledger.cost.sum() < _UPHEAVAL * scale
+        before = gains.cost.sum()
+        restock(gains, least_saving, deadline)
+        settled = task.live and at_first - gains.cost.sum() < _UPHEAVAL * scale
         least_gain = _WORTH_REARRANGING * per_replica if settled else least_saving
-        shift_chains(ledger, least_gain, deadline, random)
+        shift_chains(gains, least_gain, deadline, random)
         if interacting and stalled(before):
-            regroup(ledger, least_gain, random)
+            regroup(gains, least_gain, random)
         if stalled(before):
             break
-    return ledger
+    return gains

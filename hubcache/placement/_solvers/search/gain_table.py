@@ -83,7 +83,7 @@ class Task:
         return Margins(cost, gain, loss, move)
 
 
-class Ledger:
+class GainTable:
     """Change `held` through `put` and `take`, then `reprice` the videos that changed."""
 
     def __init__(self, task: Task, held: Flags) -> None:

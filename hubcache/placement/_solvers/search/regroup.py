@@ -4,7 +4,7 @@ import numpy as np
 
 from hubcache.placement._model import Flags, Floats
 from hubcache.placement._solvers.highs import Indices
-from hubcache.placement._solvers.search.gain_table import Ledger, Task
+from hubcache.placement._solvers.search.gain_table import GainTable, Task
 
 # One step's trials work through about this many numbers at a time.
 _WORK = 15_000
@@ -12,15 +12,15 @@ _TRIALS_PER_VIDEO = 4
 _MOVES = 3
 
 
-def regroup(ledger: Ledger, least_saving: float, random: np.random.Generator) -> None:
+def regroup(gains: GainTable, least_saving: float, random: np.random.Generator) -> None:
     """Throw a replica of some videos to a random site, let each settle, and keep what is better."""
-    task = ledger.task
-    videos = np.flatnonzero((ledger.held.sum(axis=1) > 1) & (task.objective.effort > 2))
+    task = gains.task
+    videos = np.flatnonzero((gains.held.sum(axis=1) > 1) & (task.objective.effort > 2))
     videos = random.permutation(np.repeat(videos, _TRIALS_PER_VIDEO))
     effort = task.objective.effort[videos]
-    videos = videos[(np.cumsum(effort) - effort) * len(ledger.free) < _WORK]
-    held = ledger.held[videos]
-    open_sites = held | (task.size[videos, None] <= ledger.free)
+    videos = videos[(np.cumsum(effort) - effort) * len(gains.free) < _WORK]
+    held = gains.held[videos]
+    open_sites = held | (task.size[videos, None] <= gains.free)
     movable = (open_sites & ~held).any(axis=1)
     videos, held, open_sites = videos[movable], held[movable], open_sites[movable]
     if not len(videos):
@@ -34,17 +34,17 @@ def regroup(ledger: Ledger, least_saving: float, random: np.random.Generator) ->
     for _ in range(_MOVES - 1):
         cost = _move_one(task, videos, held, open_sites)
 
-    saving = ledger.cost[videos] - cost
+    saving = gains.cost[videos] - cost
     changed: list[int] = []
     for index in np.argsort(-saving)[: np.count_nonzero(saving > least_saving)]:
-        video, before = videos[index], ledger.held[videos[index]]
+        video, before = videos[index], gains.held[videos[index]]
         leaving = np.flatnonzero(before & ~held[index])
         entering = np.flatnonzero(held[index] & ~before)
-        if video not in changed and (ledger.free[entering] >= task.size[video]).all():
-            ledger.take(np.full(len(leaving), video), leaving)
-            ledger.put(np.full(len(entering), video), entering)
+        if video not in changed and (gains.free[entering] >= task.size[video]).all():
+            gains.take(np.full(len(leaving), video), leaving)
+            gains.put(np.full(len(entering), video), entering)
             changed.append(video)
-    ledger.reprice(np.array(changed, dtype=np.intp))
+    gains.reprice(np.array(changed, dtype=np.intp))
 
 
 def _move_one(
