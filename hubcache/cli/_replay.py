@@ -10,7 +10,7 @@ from hubcache.cli._output import RESULT_VERSION, note, print_table
 
 if TYPE_CHECKING:
     from hubcache.emulation.scenario.scenario import Scenario
-    from hubcache.evaluation.replay.sweep import Outcome, Run
+    from hubcache.evaluation.replay.sweep import Run, RunResult
     from hubcache.evaluation.replay.sweep_plan import Comparison
     from hubcache.evaluation.traces.reader import TraceFormat
     from hubcache.evaluation.traces.rows import Request

@@ -17,7 +17,7 @@ Status = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class EventResult:
     """Times count from the start of playback."""
 
     event: Event
@@ -107,7 +107,7 @@ class Script:
         self._epoch = epoch
         self._say = say
         self._stopped = threading.Event()
-        self._outcomes: list[Outcome] = []
+        self._results: list[EventResult] = []
         self._errors: list[Exception] = []
         self._threads = [
             threading.Thread(target=self._play, args=(event,), daemon=True)
@@ -123,8 +123,8 @@ class Script:
             raise self._errors[0]
         return not alive
 
-    def outcomes(self) -> list[Outcome]:
-        return sorted(self._outcomes, key=lambda outcome: outcome.event.at_s)
+    def results(self) -> list[EventResult]:
+        return sorted(self._results, key=lambda outcome: outcome.event.at_s)
 
     def close(self) -> None:
         self._stopped.set()
@@ -140,7 +140,7 @@ class Script:
         try:
             self._sleep_until(event.at_s)
             self._wait_for_earlier(event)
-            self._outcomes.append(self._happen(event))
+            self._results.append(self._happen(event))
         except Exception as error:
             self._errors.append(error)
 
@@ -150,7 +150,7 @@ class Script:
             if other.subject == event.subject and other.at_s < event.at_s:
                 thread.join()
 
-    def _happen(self, event: Event) -> Outcome:
+    def _happen(self, event: Event) -> EventResult:
         fault = _fault(self._bed, event)
         undone = math.isfinite(event.ends_s)
         self._say(f"{event.at_s:g} s: {event.action} {event.target}".rstrip())
@@ -170,7 +170,7 @@ class Script:
         if undone and not fault.outage:
             self._sleep_until(event.ends_s)
             fault.undo()
-        return Outcome(event, began_s, felt_until_s, recovery_s)
+        return EventResult(event, began_s, felt_until_s, recovery_s)
 
     def _recovery_s(self, fault: _Fault, since_s: float, until_s: float) -> float | None:
         """The time until the controller knows of the fault and the switches hold its new rules."""

@@ -9,7 +9,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from hubcache.emulation.events import Outcome
+from hubcache.emulation.events import EventResult
 from hubcache.emulation.hosts.player import Fetch
 
 
@@ -38,7 +38,7 @@ def playback_figures(fetches: Sequence[Fetch], planned_segments: int) -> dict[st
     }
 
 
-def event_figures(outcome: Outcome, fetches: Sequence[Fetch]) -> dict[str, Any]:
+def event_figures(outcome: EventResult, fetches: Sequence[Fetch]) -> dict[str, Any]:
     """What viewers felt is taken from the fetches under way from an event to its recovery."""
     felt = [
         fetch

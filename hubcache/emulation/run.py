@@ -81,7 +81,7 @@ def measure(
         **playback_figures(audience.fetches, audience.planned_segments),
         **asdict(bed.counters().since(before)),
         "duration_s": round(duration_s, 1),
-        "events": [event_figures(outcome, audience.fetches) for outcome in script.outcomes()],
+        "events": [event_figures(outcome, audience.fetches) for outcome in script.results()],
         "cpu": cpu.summary(),
         "platform": bed.platform,
         **_final_state(bed),

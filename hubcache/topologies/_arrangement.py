@@ -16,7 +16,7 @@ _MOST_FOR_STRESS = 400
 
 
 @dataclass(frozen=True)
-class Layout:
+class Positions:
     points: Mapping[str, Point]
     to_scale: bool = False
     """Whether the points are positions, or only an arrangement of the links."""
@@ -28,17 +28,17 @@ class Layout:
 
 def lay_out(
     names: Sequence[str], links: Sequence[tuple[str, str]], positions: Mapping[str, Point]
-) -> Layout:
+) -> Positions:
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(names)
     graph.add_edges_from((a, b) for a, b in links if a != b)
     if 2 * len(positions) < len(names) or len(set(positions.values())) < 2:
-        return Layout(_by_links(graph))
+        return Positions(_by_links(graph))
     placed = np.array(list(positions.values()), dtype=float)
     far = _pull_in(placed)
     points = dict(zip(positions, placed, strict=True))
     _place_the_rest(graph, points)
-    return Layout(
+    return Positions(
         {name: (float(x), float(y)) for name, (x, y) in points.items()},
         to_scale=True,
         outliers=tuple(name for name, is_far in zip(positions, far, strict=True) if is_far),

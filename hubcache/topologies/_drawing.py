@@ -17,7 +17,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
 from hubcache._errors import InputError
-from hubcache.topologies._arrangement import Layout, lay_out
+from hubcache.topologies._arrangement import Positions, lay_out
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._importing._survey import Edge, Node, Place, Survey, counted, positions_m
 
@@ -81,7 +81,7 @@ def draw(
 
 
 class _Picture:
-    def __init__(self, survey: Survey, hub: str, layout: Layout, left_out: set[str]) -> None:
+    def __init__(self, survey: Survey, hub: str, layout: Positions, left_out: set[str]) -> None:
         self._survey, self._hub, self._layout, self._left_out = survey, hub, layout, left_out
         self._legend: dict[str, Line2D] = {}
         count = len(survey.nodes)

@@ -22,7 +22,7 @@ from hubcache._errors import HubcacheError
 from hubcache.emulation.agent.links import Wires
 from hubcache.emulation.agent.ovs import OpenVSwitch
 from hubcache.emulation.agent.programs import run
-from hubcache.emulation.agent.spec import MACHINE, SWITCHES, Layout
+from hubcache.emulation.agent.spec import MACHINE, SWITCHES, TestbedSpec
 
 
 class Agent:
@@ -41,16 +41,16 @@ class Agent:
         run(["sysctl", "-qew", "net.ipv6.conf.all.disable_ipv6=1"])
         run(["ip", "link", "set", "lo", "up"])
 
-    def build(self, layout: Layout) -> dict[str, str]:
+    def build(self, spec: TestbedSpec) -> dict[str, str]:
         """Make everything but the bridges, and say how it was made."""
         # Imported late, so that the agent is already watching its connection.
         from hubcache.emulation.agent.network import Network
 
         self.ovs = OpenVSwitch(self._subdirectory("ovs"))
         self._daemons += self.ovs.processes
-        self.wires = Wires(layout.wires, self._subdirectory("wires"))
+        self.wires = Wires(spec.wires, self._subdirectory("wires"))
         self._daemons += self.wires.processes
-        self.network = Network(layout, self.ovs.datapath)
+        self.network = Network(spec, self.ovs.datapath)
         delay = "netem" if self.wires.netem else "wirefilter"
         return {"datapath": self.ovs.datapath, "delay": delay}
 

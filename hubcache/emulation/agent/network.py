@@ -12,7 +12,7 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from hubcache.emulation.agent.programs import batch, run
-from hubcache.emulation.agent.spec import HOST_INTERFACE, Host, Layout, Port
+from hubcache.emulation.agent.spec import HOST_INTERFACE, Host, Port, TestbedSpec
 
 _HOST_SETTINGS = (
     "net.ipv6.conf.all.disable_ipv6=1",
@@ -52,26 +52,26 @@ class _Controller(RemoteController):  # type: ignore[misc]
 class Network:
     """The ports of the layout's wires must exist already."""
 
-    def __init__(self, layout: Layout, datapath: str) -> None:
+    def __init__(self, spec: TestbedSpec, datapath: str) -> None:
         # Mininet's own initialisation raises limits of the whole machine, and never lowers them.
         Mininet.inited = True
         self.mininet = Mininet(
             switch=OVSSwitch, controller=_Controller, link=_MadeLink, intf=_MadeIntf
         )
-        self.mininet.addController("controller", ip="127.0.0.1", port=layout.openflow_port)
-        for name, dpid in layout.switches.items():
+        self.mininet.addController("controller", ip="127.0.0.1", port=spec.openflow_port)
+        for name, dpid in spec.switches.items():
             self.mininet.addSwitch(
                 name, dpid=f"{dpid:016x}", datapath=datapath, protocols="OpenFlow13"
             )
         self._plugs: dict[str, Any] = {}
-        self._make_hosts(layout.hosts)
-        for wire in layout.wires:
+        self._make_hosts(spec.hosts)
+        for wire in spec.wires:
             near, far = wire.ends
             for end in (near, far):
-                if end.node not in layout.switches:
+                if end.node not in spec.switches:
                     batch("ip", [f"link set dev {end.interface} netns {self._pid(end.node)}"])
             self._record(near, near.interface, far, far.interface)
-        self._configure(layout.hosts)
+        self._configure(spec.hosts)
 
     def entry(self, host: str) -> list[str]:
         """The prefix of a command that runs in a host."""

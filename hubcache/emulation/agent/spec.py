@@ -53,7 +53,7 @@ class Host:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TestbedSpec:
     switches: Mapping[str, int]
     """The datapath id of each bridge."""
     hosts: tuple[Host, ...]

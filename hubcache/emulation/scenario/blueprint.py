@@ -7,7 +7,15 @@ from pathlib import Path
 from hubcache._documents import validate
 from hubcache._errors import InputError
 from hubcache.edge.host_setup import host_commands
-from hubcache.emulation.agent.spec import HOST_INTERFACE, ORIGIN, Host, Layout, Port, Shape, Wire
+from hubcache.emulation.agent.spec import (
+    HOST_INTERFACE,
+    ORIGIN,
+    Host,
+    Port,
+    Shape,
+    TestbedSpec,
+    Wire,
+)
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.scenario.schedule import viewers
 from hubcache.topologies import Cluster
@@ -105,7 +113,7 @@ class Blueprint:
         }
         return validate(Cluster, data, self._source)
 
-    def layout(self, cluster: Cluster) -> Layout:
+    def spec(self, cluster: Cluster) -> TestbedSpec:
         """`cluster` is what `cluster()` gave."""
         edges = [
             Host(
@@ -127,7 +135,7 @@ class Blueprint:
             )
             for a, b in pairs
         ]
-        return Layout(
+        return TestbedSpec(
             switches={self.bridges[name]: site.dpid for name, site in self.wiring.items()},
             hosts=(origin, *edges, *self.users.values()),
             wires=(*backhauls, *radios),

@@ -87,8 +87,8 @@ class Testbed:
             self.serve(video.name, video.directory)
         self.sandbox.call("prepare")
         self.start_controller()
-        layout = self.blueprint.layout(self.cluster)
-        self.platform: dict[str, str] = self.sandbox.call("build", layout)
+        spec = self.blueprint.spec(self.cluster)
+        self.platform: dict[str, str] = self.sandbox.call("build", spec)
         self.start_origin()
         for site in self.wiring:
             self.start_edge(site)
@@ -96,7 +96,7 @@ class Testbed:
         # The switches come last. One that found no controller would wait a second to try again,
         # and probes across a large cluster would take the CPU from the edges that are starting.
         self.wait_until(self._edges_connected, "the controller and the edges to start", timeout_s)
-        self.sandbox.call("network.start_switches", list(layout.switches))
+        self.sandbox.call("network.start_switches", list(spec.switches))
         self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)
         self.wait_until(self._links_up, "probes to cross every link", timeout_s)

@@ -46,7 +46,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunResult:
     run: Run
     figures: Figures
     reading: dict[str, Any] | None
@@ -57,12 +57,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def sweep(runs: Sequence[Run], jobs: int, advance: Advance = lambda *_: None) -> list[Outcome]:
+def sweep(runs: Sequence[Run], jobs: int, advance: Advance = lambda *_: None) -> list[RunResult]:
     """The outcomes in the order of `runs`. The first failure stops all of them."""
     if min(jobs, len(runs)) > 1:
         found = _in_parallel(runs, min(jobs, len(runs)), advance)
-        return [Outcome(run, *each) for run, each in zip(runs, found, strict=True)]
-    outcomes: list[Outcome] = []
+        return [RunResult(run, *each) for run, each in zip(runs, found, strict=True)]
+    outcomes: list[RunResult] = []
     replayed = 0
 
     def count(requests: int) -> None:
@@ -71,7 +71,7 @@ def sweep(runs: Sequence[Run], jobs: int, advance: Advance = lambda *_: None) ->
         advance(len(outcomes), replayed)
 
     for run in runs:
-        outcomes.append(Outcome(run, *_perform(run, count)))
+        outcomes.append(RunResult(run, *_perform(run, count)))
         count(0)
     return outcomes
 

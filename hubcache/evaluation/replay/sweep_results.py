@@ -9,13 +9,13 @@ from statistics import fmean
 from typing import Any
 
 from hubcache.evaluation.replay.engine import requests_between_plans
-from hubcache.evaluation.replay.sweep import BOUND, Outcome
+from hubcache.evaluation.replay.sweep import BOUND, RunResult
 from hubcache.evaluation.traces.workload import DAY_S, Workload
 from hubcache.placement import Strategy
 from hubcache.placement._registry import strategy_type
 
 
-def rows_of(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
+def rows_of(outcomes: Sequence[RunResult]) -> list[dict[str, Any]]:
     """One for each strategy, cache size and seed."""
     return [
         {
@@ -29,7 +29,7 @@ def rows_of(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
     ]
 
 
-def means_of(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float | None]]:
+def means_of(outcomes: Sequence[RunResult]) -> dict[str, dict[str, float | None]]:
     """Over the seeds, by strategy. With several cache sizes, the keys are STRATEGY@CACHE."""
     several = len({outcome.run.cache for outcome in outcomes}) > 1
     groups: dict[str, list[dict[str, Any]]] = {}
@@ -46,7 +46,7 @@ def means_of(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float | None]]:
     }
 
 
-def notes_on(outcomes: Sequence[Outcome]) -> list[str]:
+def notes_on(outcomes: Sequence[RunResult]) -> list[str]:
     return list(dict.fromkeys(note for outcome in outcomes for note in _notes(outcome)))
 
 
@@ -57,7 +57,7 @@ def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
         writer.writerows(rows)
 
 
-def _notes(outcome: Outcome) -> Iterator[str]:
+def _notes(outcome: RunResult) -> Iterator[str]:
     cluster, figures = outcome.run.cluster, outcome.figures
     if outcome.reading:
         yield from outcome.reading["notes"]
@@ -95,7 +95,7 @@ def _notes(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _plan_gap_s(outcome: Outcome) -> float:
+def _plan_gap_s(outcome: RunResult) -> float:
     """The time between the last plans, or 0 for a strategy that makes none."""
     run, requests = outcome.run, outcome.figures.requests
     if run.strategy == BOUND or strategy_type(run.strategy).place is Strategy.place:
