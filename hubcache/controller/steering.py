@@ -1,16 +1,18 @@
 """Decides which units each switch has a rule for, and where each rule points."""
 
 import heapq
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from hubcache._messages import service_address
+from hubcache.controller.advice import Advice
 from hubcache.controller.network.compiler import unit_rule
 from hubcache.controller.network.switch import Switch
 from hubcache.controller.openflow.rules import Rule
-from hubcache.placement._demand import Demand
-from hubcache.placement._strategy import Strategy
+from hubcache.placement._planner import Planner
 
 _REVIEWS_PER_TURN = 100
 _MAX_REMEMBERED_CHOICES = 20_000
@@ -18,20 +20,28 @@ _RANK_INTERVAL_S = 2.0
 _INCUMBENT_BONUS = 1.25
 
 Holders = frozenset[int]
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True, slots=True)
 class Target:
+    """Where a switch sends one service address."""
+
     unit: str
     replica: int
     rule: Rule
 
 
 class Steering:
+    """Keeps a rule at each switch for each unit whose best replica is not the site's default.
+
+    The strategy's choice is remembered for each set of holders, as many units share one.
+    """
+
     def __init__(
         self,
-        strategy: Strategy,
-        demand: Demand,
+        planner: Planner,
+        advice: Advice,
         switches: Sequence[Switch],
         holders: Callable[[str], Holders],
     ) -> None:
@@ -39,29 +49,41 @@ class Steering:
         """For each site, the rules that would help, by service address."""
         self.declared: list[dict[str, Target]] = [{} for _ in switches]
         """Those within the switch's budget."""
-        self._strategy = strategy
-        self._demand = demand
+        self.defaults: Sequence[int | None] = [planner.strategy.network.hub] * len(switches)
+        """Each site's gateway, where it has just one."""
+        self._strategy = strategy = planner.strategy
+        self._advice = advice
+        self._demand = planner.demand
         self._switches = switches
         self._holders = holders
         self._prefix = strategy.network.cluster.addressing.service_prefix
         self._units_at: dict[str, set[str]] = {}
-        self._defaults: Sequence[int | None] = [strategy.network.hub] * len(switches)
         self._choices: dict[Holders, list[int | None]] = {}
-        self._to_review: set[str] = set()
+        self._forgot_choices = False
+        self._to_ask: dict[Holders, None] = {}
+        self._to_review: dict[str, None] = {}
         self._ranked_at = [-math.inf] * len(switches)
 
     @property
     def busy(self) -> bool:
-        return bool(self._to_review)
+        return bool(self._to_review or self._to_ask)
 
     def address_of(self, unit: str) -> str:
         return str(service_address(unit, self._prefix))
 
     def review_all(self, defaults: Sequence[int | None]) -> None:
-        """The distances have changed. `defaults` has each site's gateway, where it has just one."""
-        self._defaults = defaults
+        """The distances or the defaults have changed."""
+        self.defaults = defaults
         self._choices.clear()
-        self._to_review = set(self._units_at)
+        self._to_ask.clear()
+        self._forgot_choices = False
+        self._to_review |= dict.fromkeys(self._units_at)
+
+    def ask_again(self) -> None:
+        """The strategy may now choose differently. Rules are reviewed only if it does."""
+        if self._forgot_choices:
+            self.review_all(self.defaults)
+        self._to_ask |= dict.fromkeys(self._choices)
 
     def update(self, now: float, units: Iterable[str]) -> None:
         """Steer `units` at once, and a few of those under review, so that no turn is long."""
@@ -72,8 +94,12 @@ class Steering:
             elif address in self._units_at:
                 self._units_at[address].discard(unit)
             self._steer(now, address)
-        for _ in range(min(_REVIEWS_PER_TURN, len(self._to_review))):
-            self._steer(now, self._to_review.pop())
+        for holders in _take(self._to_ask):
+            if self._choices.pop(holders, None) != self._choose(holders):
+                self.review_all(self.defaults)
+                break
+        for address in _take(self._to_review):
+            self._steer(now, address)
 
     def fit_budgets(self, now: float) -> None:
         """Where not every rule fits, keep those that save most. One switch a call."""
@@ -147,11 +173,12 @@ class Steering:
         if holders not in self._choices:
             if len(self._choices) >= _MAX_REMEMBERED_CHOICES:
                 self._choices.clear()
+                self._forgot_choices = True
             choices = []
-            for site, default in enumerate(self._defaults):
+            for site, default in enumerate(self.defaults):
                 needed = holders and site not in holders
-                replica = self._strategy.source(site, holders) if needed else None
-                choices.append(replica if replica in holders and replica != default else None)
+                replica = self._advice.source(site, holders) if needed else None
+                choices.append(replica if replica != default else None)
             self._choices[holders] = choices
         return self._choices[holders]
 
@@ -162,3 +189,11 @@ class Steering:
             reconciler.put(target.rule)
         else:
             reconciler.withdraw(self.declared[site].pop(address).rule)
+
+
+def _take(queue: dict[_Item, None]) -> list[_Item]:
+    """One turn's share of a queue, the oldest first."""
+    items = list(itertools.islice(queue, _REVIEWS_PER_TURN))
+    for item in items:
+        del queue[item]
+    return items

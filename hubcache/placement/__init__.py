@@ -1,17 +1,18 @@
 """Demand in, placement out, with no I/O.
 
 A `Strategy` sees the cluster as a `Network`. It either answers a `Problem` with a `Solution`, or
-changes `Caches` request by request. `_planner` runs one over time, for the controller and for replay
-alike, and `_registry` finds one by name. The built-in ones are in `_strategies`. They draw on the
-optimisers of `_solvers`, the papers' closed forms in `_analytic`, and the parts of `_adaptive`.
+changes `Caches` request by request. `_planner` runs one over time, for the controller and for
+replay alike, and `_registry` finds one by name. The built-in ones are in `_strategies`. They draw
+on the optimisers of `_solvers`, the papers' closed forms in `_analytic`, and `_adaptive`.
 """
 
-from hubcache.placement._caches import Caches
+from hubcache.placement._caches import Caches, CacheState
 from hubcache.placement._model import Network, Problem, Solution
 from hubcache.placement._registry import create_strategy, strategy_names
 from hubcache.placement._strategy import Options, Strategy
 
 __all__ = [
+    "CacheState",
     "Caches",
     "Network",
     "Options",

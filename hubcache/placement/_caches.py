@@ -13,6 +13,8 @@ Step = tuple[Action, int, str, float]
 
 @dataclass(frozen=True, slots=True)
 class Change:
+    """One step that a real cache must take to follow the plan."""
+
     action: Action
     site: int
     unit: str
@@ -24,60 +26,69 @@ def sites_in(mask: int) -> frozenset[int]:
     return frozenset(site for site in range(mask.bit_length()) if mask >> site & 1)
 
 
+@dataclass(frozen=True, slots=True)
+class CacheState:
+    """The tables behind `Caches`, for code that reads them on every request.
+
+    They are updated in place and never rebound. Change them only through `Caches`, except that a
+    site's `contents` may be reordered.
+    """
+
+    masks: dict[str, int]
+    """Each cached unit's holders, as bits: `mask >> site & 1`."""
+    contents: list[OrderedDict[str, float]]
+    """Each site's units with their sizes, oldest first."""
+    used: list[float]
+    changes: list[Step]
+    """What has been done since whoever runs the strategy last emptied this."""
+
+    def units(self, site: int) -> list[str]:
+        """The site's units in the order of their arrival, which is the quicker one to walk."""
+        return list(dict.keys(self.contents[site]))
+
+
 class Caches:
     """What each site is meant to hold. Whoever runs the strategy makes the real caches follow."""
 
     def __init__(self, sites: int) -> None:
-        # Replay and the built-in strategies read these on every request, so they are never rebound.
-        self._contents: list[OrderedDict[str, float]] = [OrderedDict() for _ in range(sites)]
-        self._masks: dict[str, int] = {}
-        self._used = [0.0] * sites
-        self._changes: list[Step] = []
+        self.state = CacheState({}, [OrderedDict() for _ in range(sites)], [0.0] * sites, [])
 
     def holders(self, unit: str) -> Set[int]:
-        return sites_in(self._masks.get(unit, 0))
+        return sites_in(self.state.masks.get(unit, 0))
 
     def contents(self, site: int) -> Mapping[str, float]:
         """The site's units with their sizes, oldest first."""
-        return self._contents[site]
+        return self.state.contents[site]
 
     def used(self, site: int) -> float:
-        return self._used[site]
+        return self.state.used[site]
 
     def keep(self, site: int, unit: str, size: float) -> None:
         """Store a unit that is passing through `site` anyway, at no cost in transfers."""
-        self._add("keep", site, unit, size)
+        state = self.state
+        contents = state.contents[site]
+        if unit in contents:  # only its size is new
+            state.used[site] -= contents[unit]
+        else:
+            state.masks[unit] = state.masks.get(unit, 0) | 1 << site
+            state.changes.append(("keep", site, unit, size))
+        contents[unit] = size
+        state.used[site] += size
 
     def fill(self, site: int, unit: str, size: float) -> None:
         """Fetch a unit to `site` from the nearest replica or the origin."""
-        self._add("fill", site, unit, size)
+        new = unit not in self.state.contents[site]
+        self.keep(site, unit, size)
+        if new:
+            self.state.changes[-1] = ("fill", site, unit, size)
 
     def drop(self, site: int, unit: str) -> None:
-        contents = self._contents[site]
+        state = self.state
+        contents = state.contents[site]
         size = contents.pop(unit)
-        self._used[site] = self._used[site] - size if contents else 0.0
-        if others := self._masks[unit] ^ 1 << site:
-            self._masks[unit] = others
+        state.used[site] = state.used[site] - size if contents else 0.0
+        if others := state.masks[unit] ^ 1 << site:
+            state.masks[unit] = others
         else:
-            del self._masks[unit]
-        self._changes.append(("drop", site, unit, size))
-
-    def _add(self, action: Action, site: int, unit: str, size: float) -> None:
-        """Record a replica, or the new size of one."""
-        contents = self._contents[site]
-        if unit in contents:
-            self._used[site] -= contents[unit]
-        else:
-            self._masks[unit] = self._masks.get(unit, 0) | 1 << site
-            self._changes.append((action, site, unit, size))
-        contents[unit] = size
-        self._used[site] += size
-
-    def _units(self, site: int) -> list[str]:
-        """The site's units in the order of their arrival, which is the quicker one to walk."""
-        return list(dict.keys(self._contents[site]))
-
-    def _take_changes(self) -> list[Change]:
-        changes = [Change(action, site, unit) for action, site, unit, _ in self._changes]
-        self._changes.clear()
-        return changes
+            del state.masks[unit]
+        state.changes.append(("drop", site, unit, size))

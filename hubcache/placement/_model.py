@@ -26,9 +26,15 @@ class Network:
     distance_ms: Floats
     """[r, s] is the weight of the best path from r to s, or infinity where there is none."""
     capacity: Floats
-    """Infinity for an unlimited cache, and 0 while a site's edge is down."""
+    """The room to plan with: infinite for an unlimited cache, and 0 while an edge is down."""
     backhaul_ms: Floats
     """The weight of each site's own link to the core, or infinity where it has none."""
+    alive: Flags = field(default_factory=lambda: np.ones(0, dtype=bool))
+    """Whether each site's edge is running. Left out, all are."""
+
+    def __post_init__(self) -> None:
+        if len(self.alive) != len(self.capacity):
+            object.__setattr__(self, "alive", np.ones(len(self.capacity), dtype=bool))
 
     @classmethod
     def of(cls, cluster: Cluster, weights: Weights | None = None) -> Self:
@@ -143,6 +149,8 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """Where every video should be, and how good that is known to be."""
+
     placement: Flags
     """[r, v] is set where r should hold v."""
     status: Literal["optimal", "feasible"] = "feasible"

@@ -53,10 +53,10 @@ class Planner:
             if self.caches.used(site) > self._network.capacity[site]:
                 self._out_of_step = True
 
-    def adopt(self, now: float, site: int, unit: str, size: float) -> None:
-        """Take in a replica that a cache already has."""
+    def adopt(self, now: float, site: int, unit: str, size: float, fill: bool = False) -> None:
+        """Take in a replica that a cache already has. With `fill`, what it lacks is fetched."""
         self.demand.record(now, site, unit, size, _ADOPTED_DEMAND)
-        self.caches.keep(site, unit, size)
+        (self.caches.fill if fill else self.caches.keep)(site, unit, size)
         self._out_of_step = True
 
     def discard(self, site: int, unit: str) -> None:
@@ -96,13 +96,16 @@ class Planner:
     def take_changes(self, now: float) -> list[Change]:
         """What the real caches must do to follow, in order, since the last call."""
         self.tidy(now)
-        return self.caches._take_changes()
+        log = self.caches.state.changes
+        changes = [Change(action, site, unit) for action, site, unit, _ in log]
+        log.clear()
+        return changes
 
     def tidy(self, now: float) -> None:
         """Forget the least wanted units past the limit, and bring the strategy up to date."""
         excess = len(self.demand) - self._max_units
         if excess > 0:
-            held = self.caches._masks
+            held = self.caches.state.masks
             for unit in self.demand.weakest(now, excess + self._max_units // 10, held):
                 self.forget(unit)
         self._resync()

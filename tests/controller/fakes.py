@@ -242,6 +242,8 @@ class FakeEdge:
     inbox: deque = field(default_factory=deque)
     fills_at_once: bool = True
     beating: bool = True
+    filling: set = field(default_factory=set)
+    on_release: object = None
 
     def send(self, orders):
         self.inbox.extend(orders)
@@ -257,7 +259,12 @@ class FakeEdge:
         held = (msg.Holding(u, key in self.whole, True) for key, u in self.pinned.items())
         self.report(*held, msg.Hello())
 
+    def fail(self, key):
+        self.filling.remove(key)
+        self.report(msg.FillFailed(key, "it failed"))
+
     def finish(self, key):
+        self.filling.discard(key)
         self.whole.add(key)
         self.report(msg.Holding(self.pinned[key], whole=True, pinned=True))
 
@@ -270,11 +277,18 @@ class FakeEdge:
                 assert pinned_bytes <= self.lab.cluster.capacity_of(
                     self.lab.cluster.site(self.site)
                 )
-                if self.fills_at_once:
+                if self.fills_at_once or order.unit.key in self.whole:
                     self.finish(order.unit.key)
+                elif order.fill:
+                    self.filling.add(order.unit.key)
             elif isinstance(order, msg.Release):
+                if self.on_release:
+                    self.on_release(self, order.key)
                 self.pinned.pop(order.key, None)
-                self.whole.discard(order.key)
+                self.filling.discard(order.key)
+                if order.key in self.whole:  # it has no spare room
+                    self.whole.remove(order.key)
+                    self.report(msg.Lost(order.key))
             elif isinstance(order, msg.Purge):
                 self.report(msg.Reply(order.id))
 
@@ -283,7 +297,7 @@ class FakeEdge:
 
 
 class Lab:
-    """A hub among fakes, on a clock that the test moves."""
+    """A controller among fakes, on a clock that the test moves."""
 
     def __init__(self, cluster=None):
         self.cluster = cluster or diamond()
@@ -338,7 +352,7 @@ class Lab:
                 part.work()
             if not (step or busy or self.controller.steering.busy):
                 return
-        raise AssertionError("the hub never settles")
+        raise AssertionError("the controller never settles")
 
     def run(self, seconds):
         for _ in range(round(seconds / 0.1)):

@@ -1,4 +1,4 @@
-"""The units that edges have described. The hub itself never reads a manifest."""
+"""The units that edges have described. The controller itself never reads a manifest."""
 
 from collections import OrderedDict
 from collections.abc import Iterator

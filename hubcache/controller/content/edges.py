@@ -12,6 +12,8 @@ _MAX_MISSED_PURGES = 1000
 
 
 class EdgeChannel(Protocol):
+    """The connection to an edge."""
+
     site: str
 
     def send(self, orders: Sequence[Order]) -> None: ...
@@ -21,6 +23,8 @@ class EdgeChannel(Protocol):
 
 @dataclass
 class Edge:
+    """One edge, for the life of one connection."""
+
     channel: EdgeChannel | None = None
     alive: bool = False
     """It has said hello on this channel."""
@@ -33,6 +37,8 @@ class Edge:
 
 
 class Edges:
+    """Batches orders for each edge, and matches its replies to those who asked."""
+
     def __init__(self, sites: Iterable[str]) -> None:
         self.by_site = {site: Edge() for site in sites}
         self._ids = itertools.count()

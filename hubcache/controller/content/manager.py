@@ -1,24 +1,35 @@
 """The caching half of the controller: edges' reports in, orders and ready replicas out."""
 
 import logging
+import time
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
+from dataclasses import replace
+
+import numpy as np
 
 from hubcache import _messages as edge
 from hubcache.controller.content.catalogue import Catalogue
 from hubcache.controller.content.edges import Edges
-from hubcache.controller.content.planning import PlanningLoop
+from hubcache.controller.content.lifecycle import Event, Replica, State
+from hubcache.controller.content.planning import PlanningLoop, PlanResult
 from hubcache.controller.content.replicas import Replicas
 from hubcache.controller.content.viewers import Viewer, Viewers
-from hubcache.placement._caches import Change
+from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
 from hubcache.telemetry._controller_metrics import ControllerMetrics
+from hubcache.topologies._paths import Weights
 
 _log = logging.getLogger(__name__)
 
+_PREFETCH_SHARE = 0.02
+
 
 class ContentManager:
-    """Sites are numbers here, as they are for strategies."""
+    """Turns reports into demand for the planner and into events in replicas' lives.
+
+    Sites are numbers here, as they are for strategies.
+    """
 
     def __init__(
         self, now: float, planner: Planner, edges: Edges, metrics: ControllerMetrics
@@ -26,7 +37,7 @@ class ContentManager:
         network = planner.strategy.network
         settings = network.cluster.controller
         self.planner = planner
-        self.planning = PlanningLoop(planner)
+        self.planning = PlanningLoop(planner, metrics)
         self.catalogue = Catalogue(settings.max_units)
         self.replicas = Replicas(network.capacity.tolist(), self._order)
         self.viewers = Viewers(settings.max_users, self._viewer_changed)
@@ -42,24 +53,70 @@ class ContentManager:
         self._wanted: Counter[str] = Counter()
         self._to_prefetch: dict[str, int] = {}
         self._prefetching: dict[str, int] = {}
+        self._interrupted: dict[int, set[str]] = {}
+        """The fills that were under way at each edge that is down."""
+        self._whole_since: list[float] = []
 
     def holders(self, key: str) -> frozenset[int]:
         """The sites with a ready replica."""
         ready = [replica.site for replica in self.replicas.of(key) if replica.ready]
         return frozenset([*ready, self._hub] if key in self._spare_at_hub else ready)
 
+    def set_network(self, weights: Weights, live_edges: Set[str]) -> None:
+        cluster = self._cluster
+        network = Network.of(cluster, weights)
+        alive = np.array([name in live_edges for name in self._names])
+        capacity = np.where(alive, network.capacity, 0.0)
+        # A plan fills a cache to the brim, which would leave a gateway no room to prefetch into.
+        if ahead := cluster.caching.prefetch_units:
+            unit_bytes = cluster.caching.unit_segments * cluster.segment_size
+            gateways = np.isfinite(network.backhaul_ms)
+            gateways[network.hub] = True
+            worthwhile = capacity * _PREFETCH_SHARE >= (1 + ahead) * unit_bytes
+            capacity[gateways & worthwhile] *= 1 - _PREFETCH_SHARE
+        self.planning.set_network(replace(network, capacity=capacity, alive=alive))
+
+    def advance(self) -> set[str]:
+        """Move the replicas on, and give the units whose holders have changed."""
+        self.replicas.advance(self.now)
+        changed, self.replicas.changed = self.replicas.changed, set()
+        return changed
+
+    def take_unconfirmed(self, rules_sent: bool) -> Callable[[], None] | None:
+        """What to call once the switches have confirmed the rules for what `advance` gave."""
+        confirm = self.replicas.take_unconfirmed()
+        since, self._whole_since = self._whole_since, []
+        if not (since and rules_sent):
+            return confirm
+
+        def confirm_and_time() -> None:
+            if confirm:
+                confirm()
+            for started in since:
+                self._metrics.steering_seconds.observe(time.monotonic() - started)
+
+        return confirm_and_time
+
     def edge_arrived(self, site: int, inventory: Sequence[edge.Holding]) -> None:
+        interrupted = self._interrupted.pop(site, set())
         for holding in inventory:
             if holding.pinned and not self.replicas.get(site, holding.unit.key):
                 unit = self._note(holding.unit, exact=holding.whole)
                 self.replicas.adopt(site, unit, holding.whole)
-                self.planning.submit(self.planner.adopt, self.now, site, unit.key, unit.size_bytes)
+                self._adopt(
+                    site, unit, holding.whole or self.planner.plans or unit.key in interrupted
+                )
             if site == self._hub:
                 self._holding(site, holding)
+        self._await_plan([holding.unit.key for holding in inventory if holding.pinned])
 
     def edge_left(self, site: int) -> None:
-        self.replicas.forget_site(site)
+        here = [replica for replica in self.replicas if replica.site == site]
+        self._interrupted[site] = {replica.unit.key for replica in here if replica.filling}
+        for replica in here:
+            self.replicas.apply(replica, Event.EDGE_DOWN)
         self.planning.submit(self.planner.empty, site)
+        self._await_plan([replica.unit.key for replica in here])
         self._prefetching = {key: at for key, at in self._prefetching.items() if at != site}
         if site == self._hub:
             self.replicas.changed.update(self._spare_at_hub)
@@ -70,34 +127,43 @@ class ContentManager:
             case edge.Demand():
                 self._demand(site, report)
             case edge.Holding():
+                if report.whole:
+                    self._whole_since.append(time.monotonic())
                 self._holding(site, report)
             case edge.Lost(key):
                 if site == self._hub and key in self._spare_at_hub:
                     del self._spare_at_hub[key]
                     self.replicas.changed.add(key)
-                if (replica := self.replicas.get(site, key)) and replica.whole:
-                    self.replicas.release(replica)
+                replica = self.replicas.get(site, key)
+                if replica and self.replicas.apply(replica, Event.LOST):
                     self.planning.submit(self.planner.discard, site, key)
+                    self._await_plan([key])
             case edge.FillFailed(key, reason):
                 _log.info("%s could not fill %s: %s", self._names[site], key, reason)
                 replica = self.replicas.get(site, key)
-                if replica and not self.replicas.fill_failed(self.now, replica):
-                    self.replicas.release(replica)
-                    self.planning.submit(self.planner.abandon, site, key)
+                if replica and self.replicas.fill_failed(self.now, replica):
+                    self._give_up(replica)
 
     def user_moved(self, user: str, site: int) -> None:
         for video in self.viewers.move(user, site):
             self._order(site, edge.Learn(video))
 
-    def follow(self, changes: Sequence[Change]) -> None:
+    def planned(self, result: PlanResult) -> None:
         """Start the caches toward the plan. Only the last change to each replica counts."""
-        for (site, key), action in {(c.site, c.unit): c.action for c in changes}.items():
+        self.planning.finished(self.now, result)
+        for (site, key), action in {(c.site, c.unit): c.action for c in result.changes}.items():
+            replica = self.replicas.get(site, key)
             if action == "drop":
-                self.replicas.remove(self.now, site, key)
-            elif (unit := self.catalogue.get(key)) is None:
+                if replica:
+                    self.replicas.apply(replica, Event.UNPLANNED)
+            elif (unit := replica.unit if replica else self.catalogue.get(key)) is None:
                 self.planning.submit(self.planner.abandon, site, key)
             elif self._edges.by_site[self._names[site]].alive:
-                self.replicas.add(site, unit, fill=action == "fill")
+                self.replicas.plan(site, unit, fill=action == "fill")
+            else:
+                self.planning.submit(self.planner.discard, site, key)
+        for callback in result.answered:
+            callback()
 
     def prefetch(self, gateway_of: Callable[[int], int | None]) -> None:
         """Bring what viewers are about to need, and no plan covers, across the backhaul."""
@@ -114,6 +180,28 @@ class ContentManager:
             if not covered and key not in self._prefetching:
                 self._prefetching[key] = gateway
                 self._order(gateway, edge.Prefetch(unit))
+
+    def _adopt(self, site: int, unit: edge.Unit, fill: bool) -> None:
+        self.planning.submit(self.planner.adopt, self.now, site, unit.key, unit.size_bytes, fill)
+
+    def _give_up(self, replica: Replica) -> None:
+        """A move that cannot be made leaves the unit where it was."""
+        key = replica.unit.key
+        self.planning.submit(self.planner.abandon, replica.site, key)
+        for old in self.replicas.of(key):
+            if old.state is State.RETIRING:
+                self._adopt(old.site, old.unit, fill=True)
+        self._await_plan([key])
+
+    def _await_plan(self, keys: Sequence[str]) -> None:
+        """Keep the last copies of these units until the strategy has seen what was submitted."""
+
+        def answered() -> None:
+            self.replicas.undecided -= Counter(keys)
+
+        if keys:
+            self.replicas.undecided.update(keys)
+            self.planning.when_planned(answered)
 
     def _demand(self, site: int, report: edge.Demand) -> None:
         self._metrics.demand_reports.inc()
@@ -165,7 +253,7 @@ class ContentManager:
             return
         self._note(holding.unit, exact=True)
         if replica:
-            self.replicas.became_whole(replica)
+            self.replicas.apply(replica, Event.WHOLE)
         if self._prefetching.get(key) == site:
             del self._prefetching[key]
         if site == self._hub and self.planner.strategy.keeps_passing:

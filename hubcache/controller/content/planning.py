@@ -9,6 +9,7 @@ from functools import partial
 from hubcache.placement._caches import Change
 from hubcache.placement._model import Network, Solution
 from hubcache.placement._planner import Planner
+from hubcache.telemetry._controller_metrics import ControllerMetrics
 
 _log = logging.getLogger(__name__)
 
@@ -20,18 +21,27 @@ Job = Callable[[], None]
 
 @dataclass
 class PlanResult:
+    """What one step of the planner came to."""
+
     changes: Sequence[Change] = ()
     new_network: bool = False
     solution: Solution | None = None
     solve_s: float | None = None
     errors: list[str] = field(default_factory=list)
+    answered: Sequence[Job] = ()
+    """From `when_planned`, to call once the changes are followed."""
 
 
 class PlanningLoop:
-    """Bursts coalesce: all that arrives during a step is taken by the next."""
+    """Hands the planner its work in steps. All that arrives during one is taken by the next."""
 
-    def __init__(self, planner: Planner) -> None:
+    def __init__(self, planner: Planner, metrics: ControllerMetrics) -> None:
         self.planner = planner
+        self.solves = 0
+        self.last_solve = PlanResult()
+        self.error: str | None = None
+        self._metrics = metrics
+        self._awaiting_plan: list[Job] = []
         self._jobs: list[Job] = []
         self._network: Network | None = None
         self._running = False
@@ -54,16 +64,23 @@ class PlanningLoop:
         self._jobs.append(partial(method, *arguments))
         self._unsolved = self.planner.plans
 
+    def when_planned(self, callback: Job) -> None:
+        """Call back once the plan has taken in all that has been submitted."""
+        self._awaiting_plan.append(callback)
+
     def set_network(self, network: Network) -> None:
         self._network = network
         self._unsolved = self.planner.plans
 
     def next_step(self, now: float) -> Callable[[], PlanResult] | None:
-        """Work for another thread, if there is any. Hand its outcome to `finished`."""
+        """Work for another thread, if there is any. Hand its result to `finished`."""
         solve = self._unsolved and now >= self._solve_after
         if self._running or not (self._jobs or self._network or solve):
             return None
-        step = partial(self._step, now, self._network, self._jobs, solve)
+        result = PlanResult(new_network=self._network is not None)
+        if solve or not self.planner.plans:
+            result.answered, self._awaiting_plan = self._awaiting_plan, []
+        step = partial(self._step, now, self._network, self._jobs, solve, result)
         self._running, self._network, self._jobs = True, None, []
         self._unsolved &= not solve
         return step
@@ -73,12 +90,20 @@ class PlanningLoop:
         if result.solve_s is not None:
             # Resting leaves most of the processor to the switches and the edges' reports.
             self._solve_after = now + max(_MIN_SOLVE_GAP_S, 2 * result.solve_s)
+        if result.errors:
+            self._metrics.solve_failures.inc()
+            if result.errors[0] != self.error:
+                _log.error("the strategy failed, so the last plan stays: %s", result.errors[0])
+            self.error = result.errors[0]
+        elif result.solution or not self.planner.plans:
+            self.error = None
+        if result.solution and result.solve_s is not None:
+            self._metrics.solve_seconds.observe(result.solve_s)
+            self.solves, self.last_solve = self.solves + 1, result
 
     def _step(
-        self, now: float, network: Network | None, jobs: list[Job], solve: bool
+        self, now: float, network: Network | None, jobs: list[Job], solve: bool, result: PlanResult
     ) -> PlanResult:
-        result = PlanResult(new_network=network is not None)
-
         def replan() -> None:
             started = time.perf_counter()
             try:

@@ -1,66 +1,42 @@
-"""Takes the real caches to the plan, making before breaking.
+"""Takes the real caches to the plan, by moving each replica through its life cycle."""
 
-A new replica is filled first. Then the rules move, the switches confirm, and the old one is
-released. Only when a cache needs the room does its old replica go before the new one is ready.
-"""
-
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from enum import Enum, auto
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from hubcache._messages import Order, Pin, Release, Unit
+from hubcache.controller.content.lifecycle import PINNED, TRANSITIONS, Event, Replica, State
 
-_MAX_OVERLAP_S = 60.0
 _MAX_FILL_ATTEMPTS = 4
-
-
-class Stage(Enum):
-    WAITING = auto()
-    """Planned, but the cache has no room until another replica is released."""
-    PINNED = auto()
-    RETIRING = auto()
-    """No longer planned, but still serving until its successor is ready."""
-    DRAINING = auto()
-    """The rules have been moved off it, and the switches have yet to confirm."""
-
-
-@dataclass(slots=True, eq=False)
-class Replica:
-    site: int
-    unit: Unit
-    fill: bool
-    stage: Stage = Stage.WAITING
-    whole: bool = False
-    failures: int = 0
-
-    @property
-    def ready(self) -> bool:
-        return self.whole and self.stage in (Stage.PINNED, Stage.RETIRING)
-
-    @property
-    def filling(self) -> bool:
-        return self.fill and not self.whole
+_PASSING = (State.WANTED, State.READY, State.RETIRING, State.DRAINING)
 
 
 class Replicas:
+    """Every replica and its state. `apply` is the only way in which a state changes.
+
+    The last whole copy of a unit stays for as long as the plan wants the unit anywhere. The one
+    exception is a ring of full caches that each wait for the next: then one has to go first.
+    """
+
     def __init__(self, capacity: list[float], order: Callable[[int, Order], None]) -> None:
         self.changed: set[str] = set()
         """Units whose ready replicas have changed. The caller empties it."""
+        self.undecided: Counter[str] = Counter()
+        """Units that a fault has taken a replica from, until the plan has answered that."""
         self._capacity = capacity
         self._order = order
         self._by_unit: dict[str, dict[int, Replica]] = {}
-        self._pinned_bytes = [0] * len(capacity)
         # Dictionaries keep the order, so that the longest wait is served first.
-        self._waiting: dict[Replica, None] = {}
-        self._leaving: dict[Replica, float] = {}
-        self._retry_at: dict[Replica, float] = {}
+        self._by_state: dict[State, dict[Replica, None]] = {state: {} for state in State}
+        self._pinned_bytes = [0] * len(capacity)
+        self._unconfirmed: list[tuple[Replica, int]] = []
 
     def __iter__(self) -> Iterator[Replica]:
         return (replica for sites in self._by_unit.values() for replica in sites.values())
 
     @property
     def in_transition(self) -> bool:
-        return bool(self._waiting or self._leaving)
+        return any(self._by_state[state] for state in _PASSING)
 
     def of(self, key: str) -> list[Replica]:
         return list(self._by_unit.get(key, {}).values())
@@ -71,113 +47,130 @@ class Replicas:
     def spare_bytes(self, site: int) -> float:
         return self._capacity[site] - self._pinned_bytes[site]
 
-    def add(self, site: int, unit: Unit, fill: bool) -> None:
-        if replica := self.get(site, unit.key):
-            if self._leaving.pop(replica, None) is not None:
-                replica.stage = Stage.PINNED
-                self.changed.add(unit.key)
-            return
-        replica = self._by_unit.setdefault(unit.key, {})[site] = Replica(site, unit, fill)
-        self._waiting[replica] = None
+    def plan(self, site: int, unit: Unit, fill: bool) -> None:
+        if (replica := self.get(site, unit.key)) is None:
+            self._create(Replica(site, unit, fill))
+        elif not self.apply(replica, Event.PLANNED) and fill:
+            self._hurry(replica)
 
     def adopt(self, site: int, unit: Unit, whole: bool) -> None:
-        """A replica that the edge has pinned already."""
-        replica = Replica(site, unit, fill=False, stage=Stage.PINNED, whole=whole)
-        self._by_unit.setdefault(unit.key, {})[site] = replica
+        """A replica that the edge has pinned already. If partial, the plan says whether to fill."""
+        replica = self._create(Replica(site, unit, fill=False, state=State.FILLING))
         self._pinned_bytes[site] += unit.size_bytes
-        self.changed.add(unit.key)
-
-    def remove(self, now: float, site: int, key: str) -> None:
-        replica = self.get(site, key)
-        if replica is None or replica in self._leaving:
-            return
-        if replica.whole:
-            replica.stage = Stage.RETIRING
-            self._leaving[replica] = now
-        else:
-            self.release(replica)
+        if whole:
+            self.apply(replica, Event.WHOLE)
 
     def describe(self, unit: Unit) -> None:
         """The unit's size or segments have changed."""
         for replica in self.of(unit.key):
-            if replica.stage is not Stage.WAITING:
+            if replica.state in PINNED:
                 self._pinned_bytes[replica.site] += unit.size_bytes - replica.unit.size_bytes
             replica.unit = unit
 
-    def became_whole(self, replica: Replica) -> None:
-        if replica.stage is not Stage.WAITING and not replica.whole:
-            replica.whole = True
-            self._retry_at.pop(replica, None)
-            self.changed.add(replica.unit.key)
-
-    def fill_failed(self, now: float, replica: Replica) -> bool:
-        """Schedule another attempt, or say False where there have been enough."""
-        replica.failures += 1
-        if replica.failures >= _MAX_FILL_ATTEMPTS:
+    def apply(self, replica: Replica, event: Event) -> bool:
+        """Take the transition, with its orders, and say whether there was one."""
+        before, was_ready = replica.state, replica.ready
+        if (after := TRANSITIONS[before].get(event)) is None:
             return False
-        self._retry_at[replica] = now + 2**replica.failures / 2
+        site, unit = replica.site, replica.unit
+        replica.state = after
+        replica.steps += 1
+        del self._by_state[before][replica]
+        self._pinned_bytes[site] += unit.size_bytes * ((after in PINNED) - (before in PINNED))
+        if replica.ready != was_ready:
+            self.changed.add(unit.key)
+        if after is State.RELEASED:
+            del self._by_unit[unit.key][site]
+            if not self._by_unit[unit.key]:
+                del self._by_unit[unit.key]
+            if before in PINNED and event is not Event.EDGE_DOWN:
+                self._order(site, Release(unit.key))
+            return True
+        self._by_state[after][replica] = None
+        if after is State.FILLING:
+            self._order(site, Pin(unit, replica.fill))
+        elif Event.CONFIRMED in TRANSITIONS[after]:
+            self._unconfirmed.append((replica, replica.steps))
         return True
 
-    def forget_site(self, site: int) -> None:
-        for replica in [replica for replica in self if replica.site == site]:
-            self._forget(replica)
+    def fill_failed(self, now: float, replica: Replica) -> bool:
+        """Say whether that was the last attempt, after which the replica is gone."""
+        if not self.apply(replica, Event.FILL_FAILED):
+            return False
+        replica.failures += 1
+        replica.retry_at = now + 2**replica.failures / 2
+        return replica.failures >= _MAX_FILL_ATTEMPTS and self.apply(replica, Event.GIVEN_UP)
 
-    def release(self, replica: Replica) -> None:
-        if replica.stage is not Stage.WAITING:
-            self._order(replica.site, Release(replica.unit.key))
-        self._forget(replica)
+    def advance(self, now: float) -> None:
+        """Take the transitions that room and time have made due."""
+        for replica in [r for r in self._by_state[State.RETRYING] if r.retry_at <= now]:
+            self.apply(replica, Event.FETCH)
+        for replica in list(self._by_state[State.RETIRING]):
+            self._retire(replica)
+        freeing = self._sites_with(State.RETIRING) | self._sites_with(State.DRAINING)
+        for replica in list(self._by_state[State.WANTED]):
+            fits = replica.unit.size_bytes <= self.spare_bytes(replica.site)
+            # Where no room is coming, an estimated size is at fault, and the edge has to cope.
+            if fits or not (replica.site in freeing or self.undecided):
+                self.apply(replica, Event.FETCH)
+        if self._by_state[State.WANTED] and (first := self._deadlocked()):
+            self.apply(first, Event.SUPERSEDED)
 
-    def advance(self, now: float) -> list[Replica]:
-        """Send the pins that have room. Pass the result to `drained` once the rules have moved."""
-        freeing = {replica.site for replica in self._leaving}
-        cramped = set()
-        for replica in list(self._waiting):
-            site, size = replica.site, replica.unit.size_bytes
-            if site in freeing and size > self.spare_bytes(site):
-                cramped.add(site)
-                continue
-            del self._waiting[replica]
-            replica.stage = Stage.PINNED
-            self._pinned_bytes[site] += size
-            self._order(site, Pin(replica.unit, replica.fill))
-        for replica in [replica for replica, due in self._retry_at.items() if due <= now]:
-            del self._retry_at[replica]
-            self._order(replica.site, Pin(replica.unit, replica.fill))
-        return self._start_draining(now, cramped)
+    def take_unconfirmed(self) -> Callable[[], None] | None:
+        """What to call once the switches have confirmed the rules for all changes so far."""
+        waiting, self._unconfirmed = self._unconfirmed, []
+        return partial(self._confirm, waiting) if waiting else None
 
-    def drained(self, replicas: list[Replica]) -> None:
-        for replica in replicas:
-            if replica.stage is Stage.DRAINING and replica in self._leaving:
-                self.release(replica)
+    def _create(self, replica: Replica) -> Replica:
+        self._by_unit.setdefault(replica.unit.key, {})[replica.site] = replica
+        self._by_state[replica.state][replica] = None
+        return replica
 
-    def _start_draining(self, now: float, cramped: set[int]) -> list[Replica]:
-        draining = []
-        for replica, since in self._leaving.items():
-            successors = (r for r in self.of(replica.unit.key) if r.filling and not r.failures)
-            if replica.stage is Stage.RETIRING and (
-                now - since > _MAX_OVERLAP_S or next(successors, None) is None
-            ):
-                draining.append(replica)
-                replica.stage = Stage.DRAINING
-        # A cache that needs room gives up one replica at a time, and only if none is draining.
-        cramped -= {replica.site for replica in self._leaving if replica.stage is Stage.DRAINING}
-        for replica in self._leaving:
-            if replica.site in cramped:
-                cramped.remove(replica.site)
-                draining.append(replica)
-                replica.stage = Stage.DRAINING
-        self.changed.update(replica.unit.key for replica in draining)
-        return draining
+    def _confirm(self, waiting: Iterable[tuple[Replica, int]]) -> None:
+        for replica, steps in waiting:
+            if replica.steps == steps:
+                self.apply(replica, Event.CONFIRMED)
 
-    def _forget(self, replica: Replica) -> None:
-        key = replica.unit.key
-        del self._by_unit[key][replica.site]
-        if not self._by_unit[key]:
-            del self._by_unit[key]
-        if replica.stage is not Stage.WAITING:
-            self._pinned_bytes[replica.site] -= replica.unit.size_bytes
-        self._waiting.pop(replica, None)
-        self._leaving.pop(replica, None)
-        self._retry_at.pop(replica, None)
-        if replica.ready:
-            self.changed.add(key)
+    def _hurry(self, replica: Replica) -> None:
+        """Have a partial replica fetched, where it was waiting for players."""
+        if replica.partial and not replica.fill:
+            replica.fill = True
+            if replica.state is State.FILLING:
+                self.apply(replica, Event.FETCH)
+
+    def _retire(self, replica: Replica) -> None:
+        others = [r for r in self.of(replica.unit.key) if r is not replica]
+        successors = [r for r in others if r.partial]
+        if any(r.ready for r in others):
+            # It may be the nearest source of a fill, which is worth a wait but not anyone's room.
+            sourcing = any(r.filling and not r.failures for r in successors)
+            if sourcing and replica.site not in self._sites_with(State.WANTED):
+                return
+        elif successors or replica.unit.key in self.undecided:
+            if successors and not any(r.fill for r in successors):
+                self._hurry(successors[0])
+            return
+        self.apply(replica, Event.SUPERSEDED)
+
+    def _sites_with(self, state: State) -> set[int]:
+        return {replica.site for replica in self._by_state[state]}
+
+    def _deadlocked(self) -> Replica | None:
+        """A retiring replica on a ring of caches that can only wait for each other's room."""
+        moving = self._sites_with(State.DRAINING)
+        waits: dict[int, list[tuple[int, Replica]]] = {}
+        for replica in self._by_state[State.RETIRING]:
+            others = [r for r in self.of(replica.unit.key) if r is not replica]
+            if replica.unit.key in self.undecided or {r.state for r in others} != {State.WANTED}:
+                moving.add(replica.site)
+            waits.setdefault(replica.site, []).extend((r.site, replica) for r in others)
+        stuck = waits.keys() - moving
+        while freed := {site for site in stuck if any(on not in stuck for on, _ in waits[site])}:
+            stuck -= freed
+        if not stuck:
+            return None
+        site, seen = min(stuck), set()
+        while site not in seen:
+            seen.add(site)
+            site = waits[site][0][0]
+        return waits[site][0][1]

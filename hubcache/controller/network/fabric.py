@@ -32,6 +32,8 @@ _MAX_UNKNOWN_SWITCHES = 64
 
 
 class Fabric:
+    """Takes every switch event, and keeps each switch's rules true to the links and the users."""
+
     def __init__(
         self,
         now: float,

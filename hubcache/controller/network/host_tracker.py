@@ -18,6 +18,8 @@ _log = logging.getLogger(__name__)
 
 
 class HostTracker:
+    """Learns where users are attached from their frames, and gives each its rules."""
+
     def __init__(
         self,
         cluster: Cluster,

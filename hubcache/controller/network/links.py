@@ -44,6 +44,8 @@ class Load:
 
 @dataclass
 class LinkState:
+    """What is known of one direction of a link."""
+
     configured_rate_mbps: float | None
     delay_ms: float
     """The delay in the weight. It follows the probes only when they leave the noise band."""

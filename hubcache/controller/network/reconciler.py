@@ -1,10 +1,23 @@
 """Turns what one switch should hold into the commands that get it there."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from enum import IntEnum
 
 from hubcache.controller.openflow.messages import Barrier, Command, Install, Remove
 from hubcache.controller.openflow.pipeline import Table
 from hubcache.controller.openflow.rules import Entry, Group, Key, Rule
+
+
+class _Stage(IntEnum):
+    """The order of a flush. Groups go in before what refers to them, and out after it. Units'
+    rules, which traffic can do without, come after the removals that make room for them."""
+
+    FAILOVER_GROUPS = 0
+    SELECT_GROUPS = 1
+    RULES = 2
+    REMOVE_RULES = 3
+    UNIT_RULES = 4
+    REMOVE_GROUPS = 5
 
 
 def is_unit_rule(entry: Entry) -> bool:
@@ -31,7 +44,7 @@ class Reconciler:
         return self.installed is not None and quiet
 
     def declare(self, section: Hashable, entries: Iterable[Entry], force: bool = False) -> None:
-        """Replace a section. Only a `force` one overrides entries that `read` spared."""
+        """Replace a section. Only with `force` does it override what `read` kept."""
         wanted: Mapping[Key, Entry] = {entry.key: entry for entry in entries}
         for key in self._sections.pop(section, ()):
             if key not in wanted:
@@ -54,7 +67,7 @@ class Reconciler:
         self._dirty.add(rule.key)
 
     def read(self, entries: Iterable[Entry], keep_existing: bool) -> None:
-        """Start from what the switch holds. With `keep_existing`, leave that be until `stop_keeping`,
+        """Start from what the switch holds. With `keep_existing`, leave that until `stop_keeping`,
         because a controller that has just started cannot yet tell stale from correct."""
         self.installed = {entry.key: entry for entry in entries}
         self._kept = set(self.installed) if keep_existing else set()
@@ -89,7 +102,7 @@ class Reconciler:
         """The difference, ending in a barrier."""
         if self.installed is None or not self._dirty:
             return []
-        stages: list[list[Command]] = [[] for _ in range(6)]
+        stages: list[list[Command]] = [[] for _ in _Stage]
         for key in self._dirty - self._kept if self._kept else self._dirty:
             want, have = self.desired.get(key), self.installed.get(key)
             if self.refused and key in self.refused:
@@ -99,7 +112,8 @@ class Reconciler:
                     del self.refused[key]
             if want is None and have is not None:
                 del self.installed[key]
-                stages[5 if isinstance(have, Group) else 3].append(Remove(have))
+                stage = _Stage.REMOVE_GROUPS if isinstance(have, Group) else _Stage.REMOVE_RULES
+                stages[stage].append(Remove(have))
             elif want is not None and (have is None or want != have):
                 self.installed[key] = want
                 stages[_stage(want)].append(Install(want, have is not None))
@@ -120,9 +134,7 @@ class Reconciler:
         return commands
 
 
-def _stage(entry: Entry) -> int:
-    """Groups go in before what refers to them. Units' rules, which traffic can do without, come
-    after the removals that make room for them."""
+def _stage(entry: Entry) -> _Stage:
     if isinstance(entry, Group):
-        return 0 if entry.kind == "failover" else 1
-    return 4 if is_unit_rule(entry) else 2
+        return _Stage.FAILOVER_GROUPS if entry.kind == "failover" else _Stage.SELECT_GROUPS
+    return _Stage.UNIT_RULES if is_unit_rule(entry) else _Stage.RULES

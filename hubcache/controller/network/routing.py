@@ -13,6 +13,8 @@ _MAX_ALTERNATES = 3
 
 
 class Routes:
+    """The paths between all sites, for one set of link weights."""
+
     def __init__(self, sites: Sequence[str], weights: Weights) -> None:
         self._graph = weighted_graph(sites, {way: w + _HOP_MS for way, w in weights.items()})
         backward = self._graph.reverse(copy=True)

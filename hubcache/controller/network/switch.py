@@ -26,6 +26,8 @@ _tokens = itertools.count()
 
 
 class Switch:
+    """Sends the reconciler's commands, matches replies to reads, and notes what is refused."""
+
     def __init__(self, wiring: SiteWiring, rule_budget: int, metrics: ControllerMetrics) -> None:
         self.wiring = wiring
         self.reconciler = Reconciler()

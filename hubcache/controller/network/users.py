@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class User:
+    """A host on an access port."""
+
     address: str
     mac: str
     site: str
@@ -15,6 +17,8 @@ class User:
 
 
 class Users:
+    """The attached users, by address."""
+
     def __init__(self) -> None:
         self._by_address: dict[str, User] = {}
         self._activity: dict[str, tuple[int, float]] = {}

@@ -51,6 +51,8 @@ class SwitchListener(Protocol):
 
 
 class HubcacheApp(app_manager.OSKenApp):
+    """The os-ken application, which turns os-ken's events into the controller's."""
+
     OFP_VERSIONS = (ofproto_v1_3.OFP_VERSION,)
 
     def __init__(self, listener: SwitchListener) -> None:

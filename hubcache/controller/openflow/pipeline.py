@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Table(IntEnum):
+    """The tables, by their numbers on a switch."""
+
     CLASSIFY = 0
     """By ingress port: a link, the edge, the backhaul or a known user. Answers gateway ARP."""
     ACCESS = 1
@@ -21,6 +23,8 @@ class Table(IntEnum):
 
 
 class Priority(IntEnum):
+    """The more specific the match, the higher."""
+
     MISS = 0
     DEFAULT = 100
     PREFIX = 200

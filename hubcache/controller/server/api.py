@@ -91,6 +91,8 @@ def build_api(service: Service, token: str | None) -> web.Application:
 
 
 class _Api:
+    """The handlers of the HTTP routes."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
 

@@ -1,4 +1,4 @@
-"""The hub's end of an edge's WebSocket."""
+"""The controller's end of an edge's WebSocket."""
 
 import asyncio
 import logging

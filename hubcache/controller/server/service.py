@@ -1,4 +1,4 @@
-"""Runs the hub on an event loop: the clock, the planning thread and reloads."""
+"""Runs the controller on an event loop: the clock, the planning thread and reloads."""
 
 import asyncio
 import logging
@@ -25,6 +25,8 @@ _LISTENER_SETTINGS = ("openflow", "tls", "api", "socket", "token_file")
 
 
 class Service:
+    """Gives the `Controller` its clock, its planning thread and its reloads."""
+
     def __init__(self, path: Path, strategy: str | None = None) -> None:
         self.metrics = ControllerMetrics(self.status)
         self._path = path
@@ -50,7 +52,7 @@ class Service:
         return status
 
     def reload(self) -> None:
-        """A new hub recovers from the switches and edges, as it does after a restart."""
+        """A new controller recovers from the switches and edges, as it does after a restart."""
         try:
             controller = self._load()
         except InputError as error:
@@ -82,8 +84,8 @@ class Service:
             self._switches.pop().close()
 
     def schedule_advance(self) -> None:
-        """Something happened. The hub advances once this turn's events are all in, and under load
-        no more often than `_BATCH_S`, so that changes share their writes and barriers."""
+        """The controller advances once this turn's events are all in, and under load no more
+        often than `_BATCH_S`, so that changes share their writes and barriers."""
         if not self._advance_due:
             self._advance_due = True
             self._loop.call_later(self._advanced_at + _BATCH_S - time.monotonic(), self._advance)

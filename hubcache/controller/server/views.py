@@ -1,4 +1,4 @@
-"""The hub's state as the API shows it."""
+"""The controller's state as the API shows it."""
 
 import math
 from collections import Counter
@@ -31,6 +31,7 @@ def status(controller: Controller) -> Json:
     ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
     fills = sum(replica.filling for replica in replicas)
     working = fills or controller.content.replicas.in_transition or controller.steering.busy
+    working = working or controller.fabric.recovering
     return {
         "hub": controller.cluster.hub,
         "strategy": controller.cluster.controller.strategy,
@@ -101,9 +102,12 @@ def _sites(controller: Controller, replicas: Counter[int], users: Counter[str]) 
 
 
 def _plan(controller: Controller) -> Json:
-    solution, solve_s = controller.last_solve.solution, controller.last_solve.solve_s
+    solution, solve_s = (
+        controller.content.planning.last_solve.solution,
+        controller.content.planning.last_solve.solve_s,
+    )
     return {
-        "solves": controller.solves,
+        "solves": controller.content.planning.solves,
         "status": solution and solution.status,
         "objective": solution and finite(solution.objective),
         "gap": solution and finite(solution.gap),
@@ -131,8 +135,10 @@ def _problems(controller: Controller) -> Iterator[str]:
     for (sender, receiver), state in fabric.links.states.items():
         if not state.up:
             yield f"the link from {sender} to {receiver} is down"
-    if controller.strategy_error:
-        yield f"the strategy failed, so the last plan stays: {controller.strategy_error}"
+    if controller.content.planning.error:
+        yield f"the strategy failed, so the last plan stays: {controller.content.planning.error}"
+    if controller.advice.error:
+        yield f"{controller.advice.error}; the default rule stood in"
 
 
 def _file_problems(cluster: Cluster) -> Iterator[str]:
@@ -169,7 +175,7 @@ def placement(now: float, controller: Controller, limit: int) -> Json:
         video["units"] += 1
         video["demand"] += float(controller.content.planner.demand.of(now, unit.key).sum())
         ready = controller.content.holders(unit.key)
-        filling = {r.site for r in controller.content.replicas.of(unit.key) if not r.whole}
+        filling = {r.site for r in controller.content.replicas.of(unit.key) if r.partial}
         for site in sorted(ready | filling):
             held = video["sites"].setdefault(
                 controller.names[site], {"units": 0, "bytes": 0, "filling": 0}

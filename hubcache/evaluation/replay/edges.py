@@ -26,7 +26,7 @@ class Edges:
         self._most = [capacity * (1 + 1e-9) for capacity in self._capacity]
         self._names = [site.name for site in strategy.network.cluster.sites]
         self._caches = caches
-        self._used = caches._used
+        self._used = caches.state.used
         self._routes = routes
         self._spare: list[OrderedDict[str, float]] = [OrderedDict() for _ in self._capacity]
         self._spare_bytes = [0.0] * len(self._capacity)
@@ -52,7 +52,7 @@ class Edges:
 
     def follow(self, passing: str, passes: int) -> None:
         """Carry out the changes, while the unit `passing` goes through the edges in `passes`."""
-        changes, awaited = self._caches._changes, self.awaited
+        changes, awaited = self._caches.state.changes, self.awaited
         fills, released = [], []
         for change in changes:
             action, site, unit, _ = change
@@ -87,7 +87,7 @@ class Edges:
     @property
     def kept(self) -> int:
         """Every replica that there is or was has been either kept or filled."""
-        return sum(map(len, self._caches._contents)) + self.dropped - self.filled
+        return sum(map(len, self._caches.state.contents)) + self.dropped - self.filled
 
     def _fill(self, fills: list[Step], released: list[Step]) -> None:
         """The controller makes before it breaks, so a replica on its way out is still a source."""
@@ -98,7 +98,9 @@ class Edges:
                 self._arrived(unit, 1 << site)
         for _, site, unit, size in fills:
             if self.awaited.get(unit, 0) >> site & 1:
-                route = self.route(site, unit, self._caches._masks[unit] | leaving.get(unit, 0))
+                route = self.route(
+                    site, unit, self._caches.state.masks[unit] | leaving.get(unit, 0)
+                )
                 route.fill_bytes += size
                 self.passed(site, unit, size, route)
 
@@ -109,7 +111,7 @@ class Edges:
     def _keep_spare(self, site: int, unit: str, size: float) -> None:
         if (
             size <= self._capacity[site] - self._used[site]
-            and unit not in self._caches._contents[site]
+            and unit not in self._caches.state.contents[site]
             and unit not in self._spare[site]
         ):
             self._spare[site][unit] = size

@@ -76,7 +76,7 @@ def replay(
 
     # This loop sets the speed of a replay, so it binds what it uses and skips what it can.
     caches, observe, keeps_passing = planner.caches, strategy.observe, strategy.keeps_passing
-    masks, changes, known = caches._masks, caches._changes, routes.known
+    masks, changes, known = caches.state.masks, caches.state.changes, routes.known
     awaited, spare = edges.awaited, edges.spare_masks
     for now, site, unit, size in requests:
         mask = masks.get(unit, 0)

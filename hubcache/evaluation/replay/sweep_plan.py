@@ -22,6 +22,8 @@ USUAL_STRATEGIES = ("none", "lru", "lru-nearest", "adaptive", BOUND)
 
 @dataclass(frozen=True)
 class Comparison:
+    """The strategies, cache sizes and seeds that are to be compared on some demand."""
+
     cluster: Cluster
     requests: Iterable[Request]
     strategies: Sequence[str] = USUAL_STRATEGIES

@@ -36,6 +36,8 @@ _STYLE: dict[Any, Any] = {
 
 
 class Plots:
+    """Draws each figure of a result, in the same colour for each strategy throughout."""
+
     def __init__(self, results: Results) -> None:
         self._results = results
         self._drawn = 0

@@ -34,6 +34,8 @@ def log_format(head: Sequence[str]) -> str | None:
 
 
 class LogParser:
+    """Reads a log's lines as requests."""
+
     places: str | None = "client"
 
     def __init__(

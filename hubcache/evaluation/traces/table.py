@@ -41,6 +41,8 @@ COLUMNS = {
 
 
 class TableParser:
+    """Reads a table's rows as requests, once it has found what each column holds."""
+
     format = "csv"
 
     def __init__(

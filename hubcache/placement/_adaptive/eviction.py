@@ -7,16 +7,16 @@ from hubcache.placement._adaptive.utility import Ranking, UtilityModel
 from hubcache.placement._caches import Caches, sites_in
 
 _PROBATION_SHARE = 0.25
-"""The most of a cache that a unit on trial may take."""
+"""The most of a cache that a unit on probation may take."""
 _PROBATION_BOOST = 8
 """It displaces nothing that is worth this many times as much."""
 _STALE_SHARE = 0.33
-"""A ranking is worn once this share of the cache has been replaced."""
+"""A ranking is stale once this share of the cache has been replaced."""
 
 
 class EvictionQueue:
     """Ranking takes a pass over the site's replicas, so it is done only when room is wanted, and
-    then stands until `expire`. A replica that gains in worth meanwhile is spared."""
+    then stands until `expire`. A replica that gains in utility meanwhile is spared."""
 
     def __init__(
         self, site: int, capacity: float, model: UtilityModel, all: list["EvictionQueue"]
@@ -45,8 +45,8 @@ class EvictionQueue:
         self.spared.clear()
 
     def admission_threshold(self, caches: Caches, size: float) -> float:
-        """The worth that a unit of this size has to beat."""
-        if caches._used[self.site] + size <= self.capacity:
+        """The utility that a unit of this size has to beat."""
+        if caches.state.used[self.site] + size <= self.capacity:
             return 0.0
         if size > self.capacity:
             return math.inf
@@ -62,38 +62,38 @@ class EvictionQueue:
         return math.inf
 
     def admit(self, caches: Caches, unit: str, size: float, utility: float) -> bool:
-        """Keep a unit that has just beaten `admission_threshold`, if it also beats all that has to go for it."""
+        """Keep a unit that has just beaten the threshold, if it also beats all that must go."""
         site, heap = self.site, self._heap
         if heap is None:
             self.spared.add(unit)
         else:
-            excess = caches._used[site] + size - self.capacity
+            excess = caches.state.used[site] + size - self.capacity
             if excess > 0:
-                if caches._contents[site][heap[0][1]] >= excess:
+                if caches.state.contents[site][heap[0][1]] >= excess:
                     self._evict(caches, heappop(heap)[1])
                 elif not self._make_room(caches, heap, size, excess, utility):
                     return False
             heappush(heap, (utility, unit))
-        caches._add("keep", site, unit, size)
+        caches.keep(site, unit, size)
         return True
 
     def admit_on_probation(self, caches: Caches, unit: str, size: float, utility: float) -> bool:
-        """Keep a unit that falls short of the bar, as the next to go. Repeats often come within a
-        few requests, which is sooner than the forecast can see."""
+        """Keep a unit that falls short of the threshold, as the next to go. Repeats often come
+        within a few requests, which is sooner than the forecast can see."""
         heap = self._heap
         if heap is None or size > _PROBATION_SHARE * self.capacity:
             return False
-        excess = caches._used[self.site] + size - self.capacity
+        excess = caches.state.used[self.site] + size - self.capacity
         if not self._make_room(caches, heap, size, excess, utility * _PROBATION_BOOST):
             return False
         heappush(heap, (utility, unit))
-        caches._add("keep", self.site, unit, size)
+        caches.keep(self.site, unit, size)
         return True
 
     def _make_room(
         self, caches: Caches, heap: Ranking, size: float, excess: float, utility: float
     ) -> bool:
-        contents = caches._contents[self.site]
+        contents = caches.state.contents[self.site]
         victims, gain = [], utility * size
         while excess > 0 and gain > 0 and self.admission_threshold(caches, size) < utility:
             victims.append(victim := heappop(heap))
@@ -108,10 +108,10 @@ class EvictionQueue:
         return enough
 
     def _evict(self, caches: Caches, unit: str) -> None:
-        self.evicted += caches._contents[self.site][unit]
+        self.evicted += caches.state.contents[self.site][unit]
         if self.evicted > self._stale_at:
             self.ranking_stale = True
         caches.drop(self.site, unit)
-        if unit in caches._masks:
-            for holder in sites_in(caches._masks[unit]):
+        if unit in caches.state.masks:
+            for holder in sites_in(caches.state.masks[unit]):
                 self._all[holder].spared.add(unit)

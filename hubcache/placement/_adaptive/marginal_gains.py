@@ -30,7 +30,7 @@ class MarginalGain(NamedTuple):
 
 
 class MarginalGains(dict[int, MarginalGain]):
-    """One site's offers by the mask of the holders, whether or not the site is among them."""
+    """One site's marginal gains by the mask of the holders, with or without the site itself."""
 
     def __init__(self, site: int, network: Network, delays: Delays, share: Singles) -> None:
         self._site = site

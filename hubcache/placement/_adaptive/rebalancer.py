@@ -18,7 +18,7 @@ from hubcache.placement._solvers.search.start import fill
 
 _MAX_UNITS = 256
 _MARGIN = 1.0
-"""Forecasts err, so a fill has to beat what it displaces by this share of that replica's worth."""
+"""Forecasts err, so a fill must beat what it displaces by this share of that replica's utility."""
 _NOISE = 1e-9
 _LEAST_GAP = 2000
 _MOST_PATIENCE = 8
@@ -88,16 +88,20 @@ class Rebalancer:
         lately, elapsed = evicted - self._evicted, clock - self._moved_at
         self._evicted, self._moved_at = evicted, clock
         # A new replica lasts until the caches turn over, and no forecast sees further than back.
-        horizon = min(clock, elapsed * sum(caches._used) / lately.sum() if lately.any() else clock)
+        horizon = min(
+            clock, elapsed * sum(caches.state.used) / lately.sum() if lately.any() else clock
+        )
 
-        units = list(caches._masks)
+        units = list(caches.state.masks)
         column = dict(zip(units, range(len(units)), strict=True))
         size, utility_ms = np.zeros(len(units)), np.zeros((len(queues), len(units)))
         held, staying = np.zeros(utility_ms.shape, bool), np.zeros(utility_ms.shape, bool)
         for site, queue in enumerate(queues):
-            here = caches._units(site)
+            here = caches.state.units(site)
             columns = np.fromiter(map(column.__getitem__, here), np.intp, len(here))
-            size[columns] = np.maximum(size[columns], [caches._contents[site][u] for u in here])
+            size[columns] = np.maximum(
+                size[columns], [caches.state.contents[site][u] for u in here]
+            )
             held[site, columns] = staying[site, columns] = True
             if here and caches.used(site) + model.mean_size > queue.capacity:
                 utility = model.utility(caches, site, here, horizon)
@@ -118,7 +122,7 @@ class Rebalancer:
         network, columns = self._model.network, np.flatnonzero(chosen)
         units = [cached.units[column] for column in columns.tolist()]
         size, start = cached.size[chosen], cached.staying[:, chosen]
-        room = np.maximum(network.capacity - caches._used, 0) + (start * size).sum(axis=1)
+        room = np.maximum(network.capacity - caches.state.used, 0) + (start * size).sum(axis=1)
         problem = Problem(
             replace(network, capacity=room), units, size, cached.demand[:, chosen], live=True
         )

@@ -1,4 +1,4 @@
-"""Puts a worth on replicas: the forecast of demand, times what each request would save."""
+"""Puts a utility on replicas: the forecast of demand, times what each request would save."""
 
 from collections.abc import Sequence
 
@@ -11,19 +11,19 @@ from hubcache.placement._delays import Delays
 from hubcache.placement._model import Floats, Network
 
 Ranking = list[tuple[float, str]]
-"""Units with their worth, the least first."""
+"""Units with their utility, the least first."""
 
-# Offers are worked out afresh when the sites' shares of requests have drifted, but not often.
+# Gains are worked out afresh when the sites' shares of requests have drifted, but not often.
 _SHARE_DRIFT = 0.1
 _LONGEST_REST = 20_000
 _LEAST_MISS_MS = 1e-3
 
 
 class UtilityModel:
-    """Worth is in milliseconds saved per request to the cluster, for the room of a mean unit.
+    """Utility is in milliseconds saved per request to the cluster, for the room of a mean unit.
 
     A fetch takes as long whatever its size, so a small unit saves more delay for its room. Its
-    backhaul bytes shrink with its room, so that part of the worth does not depend on size.
+    backhaul bytes shrink with its room, so that part of the utility does not depend on size.
     """
 
     def __init__(self, network: Network, backhaul_weight: float) -> None:
@@ -56,14 +56,16 @@ class UtilityModel:
     ) -> Floats:
         """That of each of the site's replicas: now, or summed over the next `horizon` requests."""
         rates = self.forecast.rates(units, horizon)
-        saved_ms, fetches = self.gains[site].savings(map(caches._masks.__getitem__, units), rates)
-        size = np.fromiter(map(caches._contents[site].__getitem__, units), float, len(units))
+        saved_ms, fetches = self.gains[site].savings(
+            map(caches.state.masks.__getitem__, units), rates
+        )
+        size = np.fromiter(map(caches.state.contents[site].__getitem__, units), float, len(units))
         utility: Floats = saved_ms * (self.mean_size / size) + fetches * self.fetch_ms
         return utility
 
     def ranking(self, caches: Caches, site: int, share: float = 0.5) -> Ranking:
         """The `share` of the site's replicas that are worth least, and a few more."""
-        units = caches._units(site)
+        units = caches.state.units(site)
         utility = self.utility(caches, site, units)
         order = np.argsort(utility, kind="stable")[: int(len(units) * share) + 16]
         least = map(units.__getitem__, order.tolist())

@@ -36,6 +36,8 @@ class CostTable:
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
+    """One CRCBP problem, with the ways of solving it."""
+
     problem: Problem
     replicas: int
     cost: Floats

@@ -26,6 +26,8 @@ class NoRoomError(Exception):
 
 
 class TransportationSolver:
+    """Gives videos their replicas at the least total cost, within each site's slots."""
+
     def __init__(
         self, cost: Floats, slots: Floats, replicas: int, held: Flags, price: Floats, noise: float
     ) -> None:

@@ -18,6 +18,8 @@ def deadline_of(problem: Problem) -> float:
 
 
 class WarmStart:
+    """The last placement, carried over to the next problem by the videos' names."""
+
     def __init__(self) -> None:
         self._known: tuple[Network, Delays] | None = None
         self._videos: list[str] = []

@@ -57,7 +57,7 @@ class Adaptive(Strategy):
             row = forecast.add(unit)
         key = row * self._sites + site
         repeats = forecast.batch[key] = forecast.batch.get(key, 0) + 1
-        mask = caches._masks.get(unit, 0)
+        mask = caches.state.masks.get(unit, 0)
         if mask >> site & 1:
             self._queues[site].spared.add(unit)
         elif size > 0:
@@ -133,7 +133,7 @@ class Adaptive(Strategy):
                     upstream.admit(caches, unit, size, there)
         if (
             not mask
-            and unit not in caches._masks
+            and unit not in caches.state.masks
             and not queue.admit_on_probation(caches, unit, size, here)
         ):
             upstream.admit_on_probation(caches, unit, size, here)
@@ -144,12 +144,12 @@ class Adaptive(Strategy):
         forecast, queues = self._forecast, self._queues
         self._model.learn()
         history = min(self.network.cluster.controller.max_units, _MAX_HISTORY_CELLS // self._sites)
-        if (excess := len(forecast.rows) - len(caches._masks) - history) > 0:
-            forecast.forget(excess + history // 8, caches._masks)
+        if (excess := len(forecast.rows) - len(caches.state.masks) - history) > 0:
+            forecast.forget(excess + history // 8, caches.state.masks)
 
-        held = [len(contents) for contents in caches._contents]
+        held = [len(contents) for contents in caches.state.contents]
         replicas = sum(held[queue.site] for queue in queues if queue.capacity < math.inf)
-        if moving := bool(caches._masks) and self._rebalancer.due(replicas):
+        if moving := bool(caches.state.masks) and self._rebalancer.due(replicas):
             self._rebalancer.move(caches, queues)
 
         clock, caching = forecast.clock, sum(queue.capacity > 0 for queue in queues)

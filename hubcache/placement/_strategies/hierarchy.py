@@ -59,7 +59,6 @@ class Hierarchy(Strategy):
                 f"options of hierarchy: steering: {options.steering:g} of the misses should use "
                 "a small cell's own backhaul, but no small cell has a `backhaul`"
             )
-        self._configured = network
         self._cells = _cells(network, self._tiers)
         self._steering = {cell: self._best_steering(network, cell, 0, 0) for cell in self._cells}
 
@@ -69,9 +68,8 @@ class Hierarchy(Strategy):
         for cell in tiers.small:
             placement[cell] = top_units(problem, cell, demand)
         # A dead edge's users are served by another edge, so its macro cell does not stand in.
-        dead = network.capacity < self._configured.capacity
         for macro in tiers.macro:
-            cells = [cell for cell in tiers.cells_of(macro) if not dead[cell]]
+            cells = [cell for cell in tiers.cells_of(macro) if network.alive[cell]]
             lacking = 1 - placement[cells].mean(axis=0) if cells else 1
             placement[macro] = top_units(problem, macro, demand * lacking)
 

@@ -24,11 +24,11 @@ class Lru(Strategy):
         return None
 
     def observe(self, caches: Caches, now: float, site: int, unit: str, size: float) -> None:
-        contents = caches._contents
+        contents = caches.state.contents
         if unit in contents[site]:
             contents[site].move_to_end(unit)
             return
-        mask = caches._masks.get(unit, 0)
+        mask = caches.state.masks.get(unit, 0)
         server = self._servers[site].get(mask)
         if server is None:
             server = self._find_server(site, mask)
@@ -63,9 +63,9 @@ class Lru(Strategy):
     def _admit(self, caches: Caches, site: int, unit: str, size: float) -> None:
         limit = self._capacity[site] - size
         if limit >= 0:
-            while caches._used[site] > limit:
-                caches.drop(site, next(iter(caches._contents[site])))
-            caches._add("keep", site, unit, size)
+            while caches.state.used[site] > limit:
+                caches.drop(site, next(iter(caches.state.contents[site])))
+            caches.keep(site, unit, size)
 
 
 STRATEGY = Lru

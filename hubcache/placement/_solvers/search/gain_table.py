@@ -38,6 +38,8 @@ class Objective(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """A problem as the search takes it."""
+
     objective: Objective
     size: Floats
     room: Floats
