@@ -81,16 +81,16 @@ def watch(bed: Testbed, say: Callable[[str], None]) -> NoReturn:
 def prompt(bed: Testbed) -> None:
     """Hand the terminal to Mininet's prompt until the user leaves it."""
     modes = termios.tcgetattr(sys.stdin) if sys.stdin.isatty() else None
-    bed.sandbox.call("open_shell")
+    bed.sandbox.agent.open_shell()
     try:
         while True:
             try:
-                while bed.sandbox.call("shell_is_open"):
+                while bed.sandbox.agent.shell_is_open():
                     time.sleep(0.1)
                 return
             except KeyboardInterrupt:
                 # The agent has a session of its own, so the terminal does not signal it.
-                bed.sandbox.call("interrupt_shell")
+                bed.sandbox.agent.interrupt_shell()
     finally:
         if modes:
             termios.tcsetattr(sys.stdin, termios.TCSADRAIN, modes)

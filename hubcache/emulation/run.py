@@ -62,7 +62,7 @@ def measure(
     audience = Audience(bed)
     with closing(Script(bed, audience.epoch, say)) as script:
         time.sleep(max(audience.epoch - time.monotonic(), 0))
-        cpu = CpuMeter(lambda: bed.sandbox.call("ovs.forwarding_cpu_s"))
+        cpu = CpuMeter(bed.sandbox.agent.ovs.forwarding_cpu_s)
         while not all([audience.finished(), script.finished()]):
             bed.check()
             cpu.sample()

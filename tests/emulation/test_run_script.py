@@ -32,6 +32,9 @@ class Checkout:
         self.stubs.mkdir()
         self.stub("python3", PYTHON)
         self.stub("apt-get", PYTHON)
+        self.stub("npm", PYTHON)
+        (self.root / "package.json").write_text("{}")
+        (self.root / "node_modules").mkdir()
 
     def stub(self, name, text):
         (self.stubs / name).write_text(text)

@@ -15,6 +15,7 @@ import threading
 import traceback
 from collections.abc import Sequence
 from multiprocessing.connection import Connection
+from operator import attrgetter
 from pathlib import Path
 from typing import NoReturn
 
@@ -26,7 +27,7 @@ from hubcache.emulation.agent.spec import MACHINE, SWITCHES, TestbedSpec
 
 
 class Agent:
-    """Requests name a method of it or of its parts, such as `wires.reshape`."""
+    """Does what needs to be inside the namespaces. The testbed calls it as `Sandbox.agent`."""
 
     def __init__(self, directory: Path, machine_network: int) -> None:
         self._directory = directory
@@ -89,10 +90,9 @@ class Agent:
     def serve(self, connection: Connection) -> None:
         with contextlib.suppress(EOFError, OSError):
             while True:
-                name, arguments = connection.recv()
-                part, _, method = name.rpartition(".")
+                name, arguments, keywords = connection.recv()
                 try:
-                    reply = getattr(getattr(self, part) if part else self, method)(*arguments)
+                    reply = attrgetter(name)(self)(*arguments, **keywords)
                 except (HubcacheError, OSError) as error:
                     reply = HubcacheError(str(error))
                 except BaseException:  # Mininet reports some failures with exit()

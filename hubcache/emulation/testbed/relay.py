@@ -17,6 +17,8 @@ def listen_on_loopback(port: int) -> socket.socket:
 
 
 class Relay:
+    """Listens on loopback, with a thread for each direction of each connection."""
+
     def __init__(self, target: Path, port: int) -> None:
         self._target = target
         self._listener = listen_on_loopback(port)

@@ -14,10 +14,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from hubcache._errors import HubcacheError
 from hubcache.emulation.testbed.requirements import system_path
+
+if TYPE_CHECKING:
+    from hubcache.emulation.agent.agent import Agent
 
 _UNSHARE = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 # The longest socket path is 107 bytes, and Open vSwitch names its sockets after the bridges.
@@ -62,7 +65,7 @@ class Process:
         return self.sandbox.poll([self])[0]
 
     def send_signal(self, signal_number: int) -> None:
-        self.sandbox.call("send_signal", self.number, signal_number)
+        self.sandbox.agent.send_signal(self.number, signal_number)
 
     def kill(self) -> None:
         self.send_signal(signal.SIGKILL)
@@ -85,6 +88,20 @@ class Process:
         return done.stdout
 
 
+@dataclass(frozen=True)
+class _Remote:
+    """Stands for an attribute of the agent, so that a call is written and checked as if local."""
+
+    _call: Callable[..., Any]
+    _path: tuple[str, ...] = ()
+
+    def __getattr__(self, name: str) -> "_Remote":
+        return _Remote(self._call, (*self._path, name))
+
+    def __call__(self, *arguments: object, **keywords: object) -> Any:
+        return self._call(".".join(self._path), arguments, keywords)
+
+
 class Sandbox:
     """Everything in it ends, and its directory goes, when it is closed or this process dies."""
 
@@ -101,7 +118,7 @@ class Sandbox:
             descriptors = (theirs.fileno(), machine_network.fileno())
             agent = python_module("hubcache.emulation.agent.agent", self.directory, *descriptors)
             # In a session of its own, it outlives a signal to our process group and cleans up.
-            self._agent = subprocess.Popen(
+            self._process = subprocess.Popen(
                 [*_UNSHARE, *agent],
                 stdout=2,
                 pass_fds=descriptors,
@@ -110,12 +127,13 @@ class Sandbox:
             )
         self._connection = Connection(ours.detach())
         self._unanswered = 0
+        self.agent = cast("Agent", _Remote(self._call))
+        """Its methods, and those of its parts, run inside the namespaces."""
 
-    def call(self, method: str, *arguments: object) -> Any:
-        """Call a method of the agent."""
+    def _call(self, method: str, arguments: Sequence[object], keywords: dict[str, object]) -> Any:
         with self._lock:
             try:
-                self._connection.send((method, arguments))
+                self._connection.send((method, arguments, keywords))
                 self._unanswered += 1
                 # Ctrl-C may have left the replies to earlier calls unread.
                 while self._unanswered:
@@ -135,17 +153,17 @@ class Sandbox:
         stem = self.directory / "logs" / str(next(self._serials))
         outputs = (log or stem.with_suffix(".out"), log or stem.with_suffix(".err"))
         words = tuple(map(str, argv))
-        return Process(self, self.call("spawn", host, words, *outputs), words, *outputs)
+        return Process(self, self.agent.spawn(host, words, *outputs), words, *outputs)
 
     def poll(self, processes: Iterable[Process]) -> list[int | None]:
         """The exit status of each, in one request."""
-        return list(self.call("poll", *(process.number for process in processes)))
+        return self.agent.poll(*(process.number for process in processes))
 
     def close(self) -> None:
         self._connection.close()
         try:
-            self._agent.wait(30)
+            self._process.wait(30)
         except subprocess.TimeoutExpired:
-            self._agent.kill()
-            self._agent.wait()
+            self._process.kill()
+            self._process.wait()
         shutil.rmtree(self.directory, ignore_errors=True)

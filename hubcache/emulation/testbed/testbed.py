@@ -85,10 +85,10 @@ class Testbed:
         self.origin_root.mkdir()
         for video in self.videos.values():
             self.serve(video.name, video.directory)
-        self.sandbox.call("prepare")
+        self.sandbox.agent.prepare()
         self.start_controller()
         spec = self.blueprint.spec(self.cluster)
-        self.platform: dict[str, str] = self.sandbox.call("build", spec)
+        self.platform: dict[str, str] = self.sandbox.agent.build(spec)
         self.start_origin()
         for site in self.wiring:
             self.start_edge(site)
@@ -96,7 +96,7 @@ class Testbed:
         # The switches come last. One that found no controller would wait a second to try again,
         # and probes across a large cluster would take the CPU from the edges that are starting.
         self.wait_until(self._edges_connected, "the controller and the edges to start", timeout_s)
-        self.sandbox.call("network.start_switches", list(spec.switches))
+        self.sandbox.agent.network.start_switches(list(spec.switches))
         self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)
         self.wait_until(self._links_up, "probes to cross every link", timeout_s)
@@ -151,7 +151,7 @@ class Testbed:
 
     def check(self) -> None:
         """Raise if a process that should be running has ended."""
-        self.sandbox.call("check_daemons")
+        self.sandbox.agent.check_daemons()
         services = dict(self.services)
         for name, status in zip(services, self.sandbox.poll(services.values()), strict=True):
             # An event may have killed it on purpose meanwhile.
@@ -268,11 +268,11 @@ class Testbed:
         self.flush_counters()
         self._steered_before_restarts += self._steered_at([site])
         self.stopped_switches.add(site)
-        self.sandbox.call("network.stop_switch", self.blueprint.bridges[site])
+        self.sandbox.agent.network.stop_switch(self.blueprint.bridges[site])
 
     def start_switch(self, site: str) -> None:
         """It comes back with empty tables."""
-        self.sandbox.call("network.start_switches", [self.blueprint.bridges[site]])
+        self.sandbox.agent.network.start_switches([self.blueprint.bridges[site]])
         self.stopped_switches.discard(site)
 
     def restart_switch(self, site: str) -> None:
@@ -284,7 +284,7 @@ class Testbed:
     def add_user(self, site: str) -> str:
         """Attach a new user host, and return its name."""
         host = self.blueprint.add_user(site)
-        self.sandbox.call("network.add_host", host)
+        self.sandbox.agent.network.add_host(host)
         return host.name
 
     def address_of(self, user: str) -> str:
@@ -292,14 +292,14 @@ class Testbed:
 
     def handover(self, user: str, site: str) -> None:
         """Move a user to another switch, with the same addresses. The controller is not told."""
-        self.sandbox.call("network.move_host", user, self.blueprint.access_port(site))
+        self.sandbox.agent.network.move_host(user, self.blueprint.access_port(site))
 
     # Links
 
     def fail_link(self, a: str, b: str) -> None:
         """Take the ports at both ends down."""
         self._directions(a, b)
-        self.sandbox.call("wires.set_carrier", self.blueprint.link_port(a, b), False)
+        self.sandbox.agent.wires.set_carrier(self.blueprint.link_port(a, b), False)
 
     def silence_link(self, a: str, b: str) -> None:
         """Drop everything, both ways, while the ports stay up."""
@@ -322,7 +322,7 @@ class Testbed:
             self._reshape(way, shape)
             if self.faded.pop(way, None):
                 self._report_rate(way)
-        self.sandbox.call("wires.set_carrier", self.blueprint.link_port(a, b), True)
+        self.sandbox.agent.wires.set_carrier(self.blueprint.link_port(a, b), True)
 
     def report_fades(self) -> None:
         """Tell a restarted controller of the links that are still faded."""
@@ -340,7 +340,7 @@ class Testbed:
         return found
 
     def _reshape(self, way: tuple[str, str], shape: Shape) -> None:
-        self.sandbox.call("wires.reshape", self.blueprint.link_port(*way), shape)
+        self.sandbox.agent.wires.reshape(self.blueprint.link_port(*way), shape)
 
     def _report_rate(self, way: tuple[str, str]) -> None:
         path = "/v1/links/" + "/".join(quote(site, safe="") for site in way)
