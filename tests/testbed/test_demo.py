@@ -9,6 +9,7 @@ from hubcache.cli._emulation_tables import print_results
 from hubcache.emulation.scenario.media import encode
 from hubcache.emulation.scenario.scenario import load_scenario
 from hubcache.emulation.scenario.schedule import segment_requests
+from tests.compatibility import surface
 
 
 @pytest.fixture(scope="module")
@@ -69,3 +70,9 @@ def test_the_tables_show_the_comparison_the_placement_and_rules(result, capsys):
     assert f"{crcbp['mean_fetch_ms']:.0f} ms" in text
     assert " ".join(crcbp["placement"]["v0"]) in text.partition("Placement under crcbp")[2]
     assert "eth_dst=" in text.partition("steering rules under crcbp")[2]
+
+
+def test_the_released_keys_are_all_there(result):
+    released = surface.released("json emulate")
+    assert released
+    assert released - set(surface.keys("json emulate: ", result["runs"]["crcbp"])) == set()

@@ -1,0 +1,1 @@
+from tests.edge.conftest import rig  # noqa: F401
