@@ -1,7 +1,7 @@
 """Video cache placement and OpenFlow steering for radio clusters.
 
 The public Python API is what ``hubcache``, ``hubcache.topologies`` and ``hubcache.placement`` list
-in ``__all__``. Modules whose names start with an underscore are private.
+in ``__all__``. Every other module and name is private.
 """
 
 from hubcache._errors import HubcacheError, InfeasibleError, InputError

@@ -1,9 +1,9 @@
-"""What edges and the hub say to each other. It is all that the two packages share.
+"""What edges and the controller say to each other. It is all that the two share.
 
-An edge opens a WebSocket to the hub at `CHANNEL_PATH?site=NAME`, with the API's bearer token where
-there is one, and reconnects for as long as it runs. Each frame is a JSON array of messages. The hub
-starts with `Welcome`. The edge starts with a `Holding` for each unit that is whole or pinned, then
-`Hello`. Pins outlive the connection and the edge's process.
+An edge opens a WebSocket to the controller at `CHANNEL_PATH?site=NAME`, with the API's bearer token
+where there is one, and reconnects for as long as it runs. Each frame is a JSON array of messages.
+The controller starts with `Welcome`. The edge starts with a `Holding` for each unit that is whole
+or pinned, then `Hello`. Pins outlive the connection and the edge's process.
 """
 
 import hashlib
@@ -54,7 +54,7 @@ class Unit:
     """Exact in a `Holding` that is whole, and otherwise the edge's best estimate."""
 
 
-# From an edge to the hub.
+# From an edge to the controller.
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +100,7 @@ class Lost:
 
 @dataclass(frozen=True, slots=True)
 class FillFailed:
-    """The edge gave up filling a pinned unit. The pin stays until the hub releases it."""
+    """The edge gave up filling a pinned unit. The pin stays until the controller releases it."""
 
     key: _Key
     reason: _Key
@@ -129,7 +129,7 @@ class Reply:
     type: Literal["reply"] = "reply"
 
 
-# From the hub to an edge.
+# From the controller to an edge.
 
 
 @dataclass(frozen=True, slots=True)

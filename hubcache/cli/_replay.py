@@ -98,7 +98,7 @@ def make_directory(directory: Path) -> None:
         raise InputError(f"--output: {directory}: {error.strerror}") from None
 
 
-def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[Outcome]":
+def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[RunResult]":
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 

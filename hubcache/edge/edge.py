@@ -1,4 +1,4 @@
-"""One edge, put together: its parts, its listeners, and the hub's orders."""
+"""One edge, put together: its parts, its listeners, and the controller's orders."""
 
 import asyncio
 import logging
@@ -126,7 +126,7 @@ class Edge:
         return {"players": players, "peers": peers, "metrics": metrics}
 
     async def run(self) -> None:
-        """Keep in touch with the hub until cancelled."""
+        """Keep in touch with the controller until cancelled."""
         async with asyncio.TaskGroup() as group:
             group.create_task(self._channel.run(self))
             while True:

@@ -36,6 +36,8 @@ _ABSOLUTE_TARGET = re.compile(r"https?://([^/?]*)/?(.*)", re.IGNORECASE)
 
 
 class Proxy:
+    """Turns each request into a question for the cache, and its answer into a reply."""
+
     def __init__(
         self,
         context: EdgeContext,

@@ -73,6 +73,8 @@ def source_notes(source: Source, site: str, cache_status: str | None) -> bytes:
 
 
 class Replier:
+    """Sends one answer to one client, honouring its range and its conditions."""
+
     def __init__(self, cache: Cache, store: Store, role: Role) -> None:
         self._cache = cache
         self._store = store

@@ -47,6 +47,8 @@ class SourceCounts:
 
 
 class EdgeMetrics(Collector):
+    """Plain counts, which cost little on a request and become metrics only at a scrape."""
+
     def __init__(self) -> None:
         self.players = {source: SourceCounts() for source in SOURCES}
         self.failed_requests = 0

@@ -81,6 +81,8 @@ def draw(
 
 
 class _Picture:
+    """Draws one cluster."""
+
     def __init__(self, survey: Survey, hub: str, layout: Positions, left_out: set[str]) -> None:
         self._survey, self._hub, self._layout, self._left_out = survey, hub, layout, left_out
         self._legend: dict[str, Line2D] = {}

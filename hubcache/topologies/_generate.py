@@ -44,6 +44,8 @@ class Shape(Document):
 
 
 class Recipe(Shape):
+    """What a generated cluster is to be like."""
+
     layout: Literal["mesh", "disc", "zones", "hexagons", "tree", "ring", "chain"]
     seed: Annotated[int, Field(ge=0)] = 0
     cache: Size = 2.5e6

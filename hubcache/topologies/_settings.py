@@ -123,6 +123,10 @@ class Addressing(Document):
         """The source address of an edge's own connection when its switch turns it back."""
         return self.infrastructure_prefix[2]
 
+    # Programs may use these names, which a `Cluster` has always shown.
+    gateway = virtual_gateway
+    mirror = hairpin
+
 
 class Tls(Document):
     """Mutual TLS for OpenFlow."""

@@ -25,6 +25,8 @@ class Host:
 
 @dataclass(frozen=True)
 class SiteWiring:
+    """A site's switch, and what is plugged into each of its ports."""
+
     name: str
     dpid: int
     label_mac: str

@@ -29,6 +29,14 @@ BELOW = {
     "emulation": {"topologies", "telemetry", "placement", "controller", "edge"},
 }
 BELOW["cli"] = set(BELOW)
+# Within a package, a folder imports only those before it. "." is the package's own modules.
+FOLDERS = {
+    "controller": ["openflow", "network", "content", ".", "server"],
+    "edge": ["http", "storage", "video", "fetch", "control", "."],
+    "placement": [".", "_analytic", "_solvers", "_adaptive", "_strategies"],
+    "evaluation": [".", "traces", "replay", "papers", "report"],
+    "emulation": ["hosts", "agent", "scenario", "testbed", "."],
+}
 
 # Runs the command without Mininet and os-ken, and then names the modules that it loaded.
 LAUNCHER = """
@@ -105,6 +113,38 @@ def test_imports_point_one_way(imports):
         if top == "hubcache" and other in BELOW and other not in allowed:
             wrong.append(f"{source} imports {name}")
     assert wrong == []
+
+
+def test_folders_import_in_their_order(imports):
+    def place(package, name):
+        order = FOLDERS[package]
+        return order.index(name if (PACKAGE / package / name).is_dir() else ".")
+
+    wrong = {
+        f"{source} imports {'.'.join(parts[:3])}"
+        for source, name in imports
+        if (package := source.parts[0]) in FOLDERS
+        and (parts := name.split("."))[:2] == ["hubcache", package]
+        and place(package, parts[2]) > place(package, source.parts[1])
+    }
+    # The registry only lists that folder.
+    assert wrong == {"placement/_registry.py imports hubcache.placement._strategies"}
+
+
+def test_the_manual_gives_the_folders_in_that_order():
+    manual = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    for package, order in FOLDERS.items():
+        found = {path.parent.name for path in (PACKAGE / package).glob("*/__init__.py")}
+        assert found == set(order) - {"."}
+        listed = ", ".join("its own modules" if name == "." else f"`{name}`" for name in order)
+        assert f"| `{package}` | {listed} |" in manual
+
+
+def test_each_folder_is_small_and_says_what_it_does():
+    for opening in PACKAGE.rglob("__init__.py"):
+        modules = set(opening.parent.glob("*.py")) - {opening}
+        assert len(modules) <= 16 or opening.parent.name == "_commands", opening.parent
+        assert "\n\n" in ast.get_docstring(ast.parse(opening.read_bytes())), opening
 
 
 def test_libraries_stay_in_their_packages(imports):

@@ -48,6 +48,8 @@ class Subscriber(Protocol):
 
 
 class Channel:
+    """Reconnects for as long as it runs, and sends reports in batches."""
+
     def __init__(self, settings: ControllerSettings, site: str) -> None:
         self.settings = settings
         self.connected = False

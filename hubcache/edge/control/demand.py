@@ -1,4 +1,4 @@
-"""Tells the hub what players are fetching, at a bounded rate."""
+"""Tells the controller what players are fetching, at a bounded rate."""
 
 import itertools
 from collections.abc import Callable
@@ -24,6 +24,8 @@ _MAX_VISITS = 20_000
 
 
 class DemandReporter:
+    """Reports a player as it enters a unit, and now and then while it stays."""
+
     def __init__(
         self,
         catalogue: Catalogue,

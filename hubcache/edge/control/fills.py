@@ -1,4 +1,4 @@
-"""Fills and prefetches: fetching whole units in the background, as the hub orders."""
+"""Fills and prefetches: fetching whole units in the background, as the controller orders."""
 
 import asyncio
 import logging

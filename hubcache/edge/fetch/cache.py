@@ -84,6 +84,8 @@ def selected_span(ask: CacheRequest, metadata: Metadata) -> Span | None:
 
 
 class Cache:
+    """Decides whether a request is served from the store, joins a fetch or starts one."""
+
     def __init__(self, context: EdgeContext, role: Role) -> None:
         self._context = context
         self._role = role

@@ -39,6 +39,8 @@ log = logging.getLogger(__name__)
 
 
 class ManifestLoader:
+    """Fetches manifests in the background, and remembers them across a restart."""
+
     def __init__(
         self,
         cache: Cache,

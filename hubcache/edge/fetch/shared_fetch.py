@@ -44,6 +44,8 @@ log = logging.getLogger(__name__)
 
 
 class FetchState(Enum):
+    """What a fetch has come to, once upstream has answered or failed to."""
+
     BODY = auto()
     """A run of the object's bytes."""
     OTHER = auto()
@@ -77,6 +79,8 @@ class EdgeContext:
 
 
 class SharedFetch:
+    """Collapsed forwarding: later requests for the same bytes read from this one's spool."""
+
     metadata: Metadata
     """Known once `ready` is set, for the outcomes that have a reply."""
 

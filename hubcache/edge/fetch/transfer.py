@@ -56,6 +56,8 @@ def extent(reply: UpstreamReply) -> tuple[int, int | None, int | None] | None:
 
 
 class Transfer:
+    """Tries the sources of one body in turn, and gives its bytes as a single stream."""
+
     def __init__(
         self, upstream: Upstream, ask: CacheRequest, first: Hop, metrics: EdgeMetrics
     ) -> None:
@@ -83,7 +85,7 @@ class Transfer:
     async def body(
         self, metadata: Metadata | None, start: int, stop: int | None
     ) -> AsyncGenerator[bytes, None]:
-        """The open reply's body. With the object's `metadata`, a cut is resumed. Raises UpstreamError."""
+        """The open reply's body. With `metadata`, a cut is resumed. Raises UpstreamError."""
         offset = at = start
         crc = replayed_crc = fruitless = 0
         for _ in range(_MAX_RESUMES):

@@ -55,6 +55,8 @@ log = logging.getLogger(__name__)
 
 
 class Hop(Enum):
+    """Where a request is sent."""
+
     SERVICE = auto()
     """The unit's service address: wherever the switches take it."""
     HUB = auto()
@@ -86,6 +88,8 @@ class CacheRequest:
 
 @dataclass(slots=True)
 class UpstreamReply:
+    """A reply's head, with its body still to be read."""
+
     response: aiohttp.ClientResponse
     hop: Hop
     fields: Fields
@@ -101,6 +105,8 @@ class UpstreamReply:
 
 
 class Upstream:
+    """The connection pools to other edges and to the origins."""
+
     def __init__(
         self, cluster: Cluster, site: str, hub: IPv4Address | None, metrics: EdgeMetrics
     ) -> None:

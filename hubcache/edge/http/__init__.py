@@ -1,6 +1,6 @@
 """HTTP as a shared cache speaks it, with no knowledge of video or of the cluster.
 
 `server` parses connections into the requests of `protocol`. `origins` maps a request to a
-configured origin and a cache key, and `metadata` says what may be done with a response. `lru` bounds
-every table that outside input can grow.
+configured origin and a cache key, and `metadata` says what may be done with a response. `lru`
+bounds every table that outside input can grow.
 """

@@ -39,6 +39,8 @@ _ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 
 @dataclass(frozen=True, slots=True)
 class Metadata:
+    """A response's headers and freshness, as they are stored with its body."""
+
     block: bytes
     """The end-to-end header lines, ready to send."""
     size: int | None

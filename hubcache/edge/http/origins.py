@@ -29,6 +29,8 @@ class Resource(NamedTuple):
 
 
 class Origins:
+    """The configured origins, by the host names and URLs that lead to them."""
+
     def __init__(self, origins: Sequence[Origin]) -> None:
         self.replace(origins)
 

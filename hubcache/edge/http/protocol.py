@@ -39,6 +39,8 @@ _NEEDS_ESCAPE = re.compile(rf"[^A-Za-z0-9_.~{re.escape(_URL_PUNCTUATION)}-]")
 
 @dataclass(slots=True)
 class Request:
+    """A parsed request."""
+
     method: str
     target: str
     headers: dict[str, str]

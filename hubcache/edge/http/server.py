@@ -40,6 +40,8 @@ log = logging.getLogger(__name__)
 
 
 class Server:
+    """Accepts connections on one address."""
+
     def __init__(self, host: str, port: int, handler: Handler) -> None:
         self.handler = handler
         self.connections: set[Connection] = set()

@@ -95,6 +95,7 @@ class Directory:
     def finish_piece(self, name: str, fd: int, record: Record) -> None:
         metadata = {name: getattr(record.metadata, name) for name in _METADATA_FIELDS}
         metadata["block"] = record.metadata.block.decode("latin-1")
+        metadata["born"] = metadata.pop("generated_at")  # its name in the format
         trailer = json.dumps({**record._asdict(), "metadata": metadata}).encode()
         write_all(fd, trailer + _FOOTER.pack(len(trailer), zlib.crc32(trailer), _MARK))
         Path(self.piece_path(name, "part")).rename(self.piece_path(name))
@@ -191,6 +192,7 @@ def _read_record(path: str) -> tuple[int, Record] | None:
 
 def _decode(data: dict[str, Any]) -> Record:
     fields = data.pop("metadata")
+    fields["generated_at"] = fields.pop("born")
     fields["block"] = fields["block"].encode("latin-1")
     fields["vary"] = tuple(map(tuple, fields["vary"]))
     fields["kind"] = sys.intern(fields["kind"])

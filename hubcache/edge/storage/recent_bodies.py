@@ -23,6 +23,8 @@ class Passed(NamedTuple):
 
 
 class RecentBodies:
+    """A small, short-lived set of bodies in memory."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._bodies: deque[tuple[float, Passed]] = deque()

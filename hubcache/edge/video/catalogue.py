@@ -72,6 +72,8 @@ class Video:
 
 
 class Catalogue:
+    """Finds the unit that a URL belongs to, and the units that follow it."""
+
     def __init__(
         self,
         origins: Origins,

@@ -1,4 +1,4 @@
-"""Which units the edge holds whole, which are pinned, and telling the hub of both."""
+"""Which units the edge holds whole, which are pinned, and telling the controller of both."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -43,6 +43,8 @@ class _Tracked:
 
 
 class Inventory:
+    """Follows the store, and reports each unit that becomes whole or stops being so."""
+
     def __init__(
         self,
         store: Store,
