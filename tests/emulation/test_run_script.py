@@ -78,8 +78,8 @@ def test_the_tests_get_their_extra_and_every_check_runs(checkout):
     checkout.run("setup")
     calls = checkout.run("test", "-k", "x")[1]
     assert "checkout[test]" in calls
-    checks = ["ruff check", "ruff format --check", "mypy ", "pytest -n 2 --dist loadfile -k x"]
-    assert calls.splitlines()[-4:] == checks
+    checks = ["ruff check", "ruff format --check", "mypy ", "npm exec --no -- eslint"]
+    assert calls.splitlines()[-5:] == [*checks, "pytest -n 2 --dist loadfile -k x"]
     assert "pip install" not in checkout.run("demo")[1]
 
 
