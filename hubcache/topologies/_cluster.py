@@ -35,6 +35,7 @@ def _dpid(value: object) -> object:
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Delay = Annotated[float, Field(ge=0, le=1e9)]
 Rate = Annotated[float, Field(gt=0)]
+Loss = Annotated[float, Field(ge=0, lt=100)]
 Dpid = Annotated[
     int,
     Field(ge=1, lt=2**64),
@@ -53,6 +54,10 @@ class Backhaul(Document):
     router_address: IPv4Address | None = None
     """The next hop behind that port."""
     router_mac: Mac | None = None
+    jitter_ms: Delay = 0
+    """In the testbed, each packet's delay varies by up to this much either way."""
+    loss_percent: Loss = 0
+    """In the testbed, this share of packets is lost at random, in each direction."""
 
 
 class Position(Document):
@@ -88,6 +93,14 @@ class Link(Document):
     directed: bool = False
     from_port: SwitchPort | None = None
     to_port: SwitchPort | None = None
+    jitter_ms: Delay = 0
+    """In the testbed, each packet's delay varies by up to this much either way."""
+    loss_percent: Loss = 0
+    """In the testbed, this share of packets is lost at random, in each direction."""
+    radio: Name | None = None
+    """Links that name the same radio share its airtime, as in point-to-multipoint."""
+    half_duplex: bool = False
+    """Its two directions share airtime. On a shared radio, that goes for all of its links."""
 
 
 class Video(Document):
@@ -143,6 +156,26 @@ class Cluster(Document):
             if not link.directed:
                 yield link.target, link.source, link
 
+    def shared_airtime(self) -> dict[str, list[tuple[str, str]]]:
+        """By name, each set of (sender, receiver) that take turns on the air.
+
+        Within a set, the loads as shares of the links' own rates add up to at most 1.
+        """
+        radios: dict[str, list[Link]] = {}
+        for link in self.links:
+            if link.radio or link.half_duplex:
+                radios.setdefault(link.radio or f"{link.source}-{link.target}", []).append(link)
+        shared = {}
+        for name, links in radios.items():
+            ways = [(a, b) for a, b, link in self.directions() if link in links]
+            if any(link.half_duplex for link in links):
+                shared[name] = ways
+            else:
+                home = _common_site(links)
+                shared[f"{name} from {home}"] = [way for way in ways if way[0] == home]
+                shared[f"{name} to {home}"] = [way for way in ways if way[1] == home]
+        return {name: ways for name, ways in shared.items() if len(ways) > 1}
+
     def weight_ms(self, delay_ms: float, rate_mbps: float | None) -> float:
         """A delay plus, where there is a rate, the time to send one segment at it."""
         return delay_ms + (self.segment_size * 8 / (rate_mbps * 1000) if rate_mbps else 0.0)
@@ -175,6 +208,20 @@ class Cluster(Document):
             _require(f"links[{index}].to", link.target, sites, "site")
             if link.source == link.target:
                 raise ValueError(f"links[{index}]: it joins {link.source!r} to itself")
+            if (link.radio or link.half_duplex) and not link.rate_mbps:
+                raise ValueError(f"links[{index}]: a link that shares airtime needs a `rate_mbps`")
+            sharing = (
+                [other for other in self.links[: index + 1] if other.radio == link.radio]
+                if link.radio
+                else []
+            )
+            if sharing and not (
+                link.half_duplex or sharing[0].half_duplex or _common_site(sharing)
+            ):
+                raise ValueError(
+                    f"links[{index}].radio: the links of {link.radio!r} have no site in common; "
+                    "give them `half_duplex: true` if they share one channel all the same"
+                )
             ends = (link.source, link.target)
             for way in (ends,) if link.directed else (ends, ends[::-1]):
                 if first.setdefault(way, index) != index:
@@ -182,6 +229,11 @@ class Cluster(Document):
                         f"links[{index}]: links[{first[way]}] already runs from {way[0]!r} to "
                         f"{way[1]!r}; merge them, or mark each direction `directed: true`"
                     )
+
+
+def _common_site(links: Sequence[Link]) -> str | None:
+    ends = (links[0].source, links[0].target)
+    return next((end for end in ends if all(end in (k.source, k.target) for k in links)), None)
 
 
 def reachable(start: str, directions: Sequence[tuple[str, str]]) -> set[str]:

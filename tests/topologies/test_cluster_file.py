@@ -176,3 +176,35 @@ def test_the_manual_has_every_key():
     schema = Cluster.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
     assert [key for key in keys if f"`{key}`" not in manual] == []
+
+
+def star(*links):
+    sites = [{"name": name} for name in "habc"]
+    ends = [("h", "a"), ("b", "h"), ("b", "c")]
+    plain = [{"from": a, "to": b, "delay_ms": 1, "rate_mbps": 10} for a, b in ends]
+    links = [link | changes for link, changes in zip(plain, links, strict=True)]
+    return Cluster.model_validate({"hub": "h", "sites": sites, "links": links})
+
+
+def test_a_radio_shares_what_it_sends_apart_from_what_it_receives_unless_half_duplex():
+    sector = {"radio": "sector"}
+    assert star(sector, sector, {"half_duplex": True}).shared_airtime() == {
+        "sector from h": [("h", "a"), ("h", "b")],
+        "sector to h": [("a", "h"), ("b", "h")],
+        "b-c": [("b", "c"), ("c", "b")],
+    }
+    assert star(sector | {"half_duplex": True}, sector, {}).shared_airtime() == {
+        "sector": [("h", "a"), ("a", "h"), ("b", "h"), ("h", "b")]
+    }
+
+
+@pytest.mark.parametrize(
+    ("links", "cause"),
+    [
+        (({"radio": "x"}, {}, {"radio": "x"}), "no site in common"),
+        (({"half_duplex": True, "rate_mbps": None}, {}, {}), "needs a `rate_mbps`"),
+    ],
+)
+def test_airtime_that_cannot_be_shared_is_refused(links, cause):
+    with pytest.raises(ValueError, match=cause):
+        star(*links)
