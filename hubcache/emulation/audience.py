@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation.hosts.player import Fetch
+from hubcache.emulation.hosts.records import Fetch, Played
 from hubcache.emulation.scenario.media import MANIFEST
 from hubcache.emulation.scenario.schedule import Viewer, viewers
 from hubcache.emulation.testbed.sandbox import Process, python_module
@@ -25,6 +25,7 @@ class Audience:
         everyone = viewers(bed.scenario)
         self.epoch = time.monotonic() + _LEAD_S + _LEAD_PER_PLAYER_S * len(everyone)
         self.fetches: list[Fetch] = []
+        self.played: list[Played] = []
         self.planned_segments = bed.scenario.catalogue.segments * sum(
             len(v.views) for v in everyone
         )

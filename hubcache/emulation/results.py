@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hubcache.emulation.events import EventResult
-from hubcache.emulation.hosts.player import Fetch
+from hubcache.emulation.hosts.records import Fetch
 
 
 def _percentile(ordered: Sequence[float], share: float) -> float | None:

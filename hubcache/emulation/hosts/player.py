@@ -17,28 +17,10 @@ from typing import Literal
 from urllib.parse import urljoin, urlsplit
 from xml.etree import ElementTree
 
+from hubcache.emulation.hosts.records import Fetch
+
 RETRY_PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0, 2.0, 2.0)
 READ_TIMEOUT_S = 5.0
-
-
-@dataclass(frozen=True)
-class Fetch:
-    """One file's fetch, from the first attempt to the last byte."""
-
-    user: str
-    path: str
-    kind: Literal["manifest", "init", "segment"]
-    at_s: float
-    outcome: Literal["ok", "failed", "corrupt"]
-    fetch_ms: float = 0.0
-    size_bytes: int = 0
-    retries: int = 0
-    source: str | None = None
-    """Where the edge says that it found the file."""
-    stall_s: float = 0.0
-    """How long playback stood still for want of it."""
-    error: str | None = None
-    """Why the last attempt that failed did."""
 
 
 @dataclass(frozen=True)

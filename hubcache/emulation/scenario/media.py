@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation.scenario.scenario import Catalogue
+from hubcache.emulation.scenario.catalogue import Catalogue
 
 MANIFEST = "manifest.mpd"
 

@@ -8,13 +8,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hubcache._documents import Document, check_version, read_document, suggestion, validate
 from hubcache._errors import InputError
+from hubcache.emulation.scenario.catalogue import Catalogue
+from hubcache.emulation.scenario.players import Players, Seconds
 from hubcache.topologies import Cluster, load_cluster
 
 FORMAT_VERSION = 1
 
 _BUILT_IN = Path(__file__).with_name("scenarios")
 
-Seconds = Annotated[float, Field(ge=0, le=1e6)]
 Action = Literal[
     "fail-link",
     "silence-link",
@@ -35,48 +36,6 @@ _EVENT_KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "restart-switch": ({"site"}, {"for_s"}),
     "kill-controller": (set(), {"for_s"}),
 }
-
-
-class Catalogue(Document):
-    """Generated DASH videos, named v0, v1 and so on."""
-
-    videos: Annotated[int, Field(ge=1, le=10_000)] = 10
-    segments: Annotated[int, Field(ge=1, le=10_000)] = 8
-    """Segments in each video."""
-    segment_s: Annotated[float, Field(ge=0.2, le=30)] = 1
-    bitrate_kbps: Annotated[int, Field(ge=100, le=50_000)] = 800
-
-    @property
-    def names(self) -> list[str]:
-        return [f"v{index}" for index in range(self.videos)]
-
-    @property
-    def duration_s(self) -> float:
-        """The length of one video."""
-        return self.segments * self.segment_s
-
-    @property
-    def segment_bytes(self) -> float:
-        """The nominal size of one segment."""
-        return self.bitrate_kbps * 125 * self.segment_s
-
-
-class Players(Document):
-    """A group of viewers with the same taste. Viewers are named u1, u2 and so on across groups."""
-
-    count: Annotated[int, Field(ge=1, le=1000)]
-    sites: tuple[str, ...] = ()
-    """They are dealt over these sites in turn. Default: every site but the hub."""
-    videos: tuple[str, ...] = ()
-    """What they choose from, the most popular first. Default: the whole catalogue in order."""
-    zipf: Annotated[float, Field(ge=0, le=10)] = 0.8
-    views: Annotated[int, Field(ge=1, le=10_000)] = 3
-    """Videos that each one watches, one after another."""
-    start_s: Seconds = 0
-    ramp_s: Seconds = 4
-    """Their first views start evenly over this long."""
-    buffer_s: Annotated[float, Field(gt=0)] = 4
-    """The most video that a player holds ahead of playback."""
 
 
 class StrategyChoice(Document):
@@ -158,6 +117,10 @@ class Scenario(Document):
     """Each gets a run of its own, from cold caches. Default: the cluster's own strategy."""
     events: tuple[Event, ...] = ()
     seed: int = 1
+    warmup_s: Seconds = 0
+    """What happens in this first part of a run is left out of its figures."""
+    congestion_control: Annotated[str, Field(pattern=r"^\w{1,15}$")] | None = None
+    """TCP's algorithm in every host, such as cubic or bbr. Default: the machine's."""
 
     @property
     def user_names(self) -> list[str]:

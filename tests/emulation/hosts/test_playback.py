@@ -10,8 +10,8 @@ from aiohttp import web
 from hubcache.emulation.hosts import player as player_module
 from hubcache.emulation.hosts.origin import application
 from hubcache.emulation.results import playback_figures
+from hubcache.emulation.scenario.catalogue import Catalogue
 from hubcache.emulation.scenario.media import encode
-from hubcache.emulation.scenario.scenario import Catalogue
 
 CATALOGUE = Catalogue(videos=2, segments=3, segment_s=0.24, bitrate_kbps=400)
 
