@@ -140,6 +140,8 @@ class Welcome:
     """Whether spare room keeps what passes by. If not, only pinned units are stored."""
     protocol: int = PROTOCOL_VERSION
     type: Literal["welcome"] = "welcome"
+    merge_misses: bool = True
+    """Whether a request may join a fetch of the same bytes that is under way."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -68,7 +68,9 @@ class Controller:
     def edge_connected(self, now: float, channel: EdgeChannel) -> None:
         self._drop_edge(channel.site)
         self.edges.open(now, channel)
-        self.edges.by_site[channel.site].outbox.insert(0, edge.Welcome(self.strategy.keeps_passing))
+        strategy = self.strategy
+        welcome = edge.Welcome(strategy.keeps_passing, merge_misses=strategy.merges_misses)
+        self.edges.by_site[channel.site].outbox.insert(0, welcome)
 
     def edge_disconnected(self, channel: EdgeChannel) -> None:
         if self._is_current(channel):

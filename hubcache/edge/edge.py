@@ -168,6 +168,7 @@ class Edge:
                 if order.protocol != PROTOCOL_VERSION:
                     log.warning("the controller speaks protocol version %d", order.protocol)
                 self._inventory.set_keep_passing(order.keep_passing)
+                self._cache.merge_misses = order.merge_misses
             case Pin():
                 self._fills.pin(order.unit, order.fill)
                 if self._demand.is_near(order.unit.key):

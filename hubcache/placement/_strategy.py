@@ -25,6 +25,8 @@ class Strategy:
     options_type: ClassVar[type[Options]] = Options
     keeps_passing: ClassVar[bool] = True
     """Whether room that the strategy leaves free keeps what passes by, and takes prefetches."""
+    merges_misses: ClassVar[bool] = True
+    """Whether viewers who miss on the same bytes at the same moment share one fetch."""
 
     def __init__(self, network: Network, options: Any) -> None:
         """`options` is an `options_type`. Raise InputError if the cluster does not suit."""

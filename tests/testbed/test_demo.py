@@ -47,8 +47,8 @@ def test_the_switches_count_what_crossed_the_links(result):
     videos = encode(scenario.catalogue)
     watched = {request.video for request in segment_requests(scenario)}
     each_once = sum(sum(videos[name].sizes.values()) for name in watched)
-    # Viewers who miss at the same moment share one fetch, and packets have headers.
-    assert 0.8 < none["backhaul_bytes"] / none["delivered_bytes"] < 1.2
+    # Packets have headers.
+    assert 1 < none["backhaul_bytes"] / none["delivered_bytes"] < 1.2
     assert each_once < crcbp["backhaul_bytes"] < 0.5 * none["backhaul_bytes"]
     assert none["radio_bytes"] > none["backhaul_bytes"]
     assert none["steered_packets"] == 0 < crcbp["steered_packets"]

@@ -87,13 +87,14 @@ class Cache:
     """Decides whether a request is served from the store, joins a fetch or starts one."""
 
     def __init__(self, context: EdgeContext, role: Role) -> None:
+        self.merge_misses = True
         self._context = context
         self._role = role
         self._variants: dict[str, dict[str, str]] = {}
 
     async def obtain(self, ask: CacheRequest) -> Answer:
         """Raises HttpError where there is no answer to be had, and Declined to another edge."""
-        first, shared_rounds = self._first_hop(ask), _SHARED_ROUNDS
+        first, shared_rounds = self._first_hop(ask), _SHARED_ROUNDS if self.merge_misses else 0
         for _ in range(_MAX_ROUNDS):
             held = await self._held(ask)
             if held and held.metadata.fresh_for(ask.headers, time.time()):

@@ -6,9 +6,10 @@ from hubcache.placement._strategy import Strategy
 
 
 class NoCaching(Strategy):
-    """Nothing is stored anywhere, so every fetch crosses the backhaul."""
+    """Nothing is stored or shared, so every fetch crosses the backhaul."""
 
     keeps_passing = False
+    merges_misses = False
 
     def resync(self, caches: Caches, network: Network) -> None:
         super().resync(caches, network)

@@ -154,7 +154,8 @@ def test_a_hub_that_the_plan_has_filled_prefetches_only_into_its_reserve(hub_uni
 def test_none_stores_and_prefetches_nothing():
     lab = Lab(diamond(controller={"strategy": "none"}))
     lab.want("r4", A, ahead=[unit("a", 1)])
-    assert all(edge.orders == [msg.Welcome(keep_passing=False)] for edge in lab.edges.values())
+    welcome = msg.Welcome(keep_passing=False, merge_misses=False)
+    assert all(edge.orders == [welcome] for edge in lab.edges.values())
 
 
 def test_demand_follows_a_handover(lab):

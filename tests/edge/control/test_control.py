@@ -335,3 +335,15 @@ async def test_metrics(edge, origin, hub):
         ["promtool", "check", "metrics"], input=text, text=True, capture_output=True
     )
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("merge_misses", "fetches"), [(True, 1), (False, 3)])
+async def test_misses_at_one_moment_share_a_fetch_unless_the_strategy_is_none(
+    edge, origin, hub, merge_misses, fetches
+):
+    await hub.order("r0", Welcome(keep_passing=False, merge_misses=merge_misses))
+    page = origin.put("/a.ts", payload(5000), gate=asyncio.Event(), gate_at=1)
+    replies = [await edge.open("/a.ts") for _ in range(3)]
+    page.gate.set()
+    assert [await reply.read() for reply in replies] == [payload(5000)] * 3
+    assert len(origin.asked("/a.ts")) == fetches
