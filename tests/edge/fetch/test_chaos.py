@@ -78,7 +78,7 @@ async def test_a_cluster_under_random_faults_and_orders(rig, origin, hub, seed):
     keys = {demand.unit.key for name in names for demand in hub.heard(name, Demand)}
     for name in names:
         await hub.order(name, *map(Release, keys))
-    await until(lambda: not any(site.edge._cache._parts.fetches for site in sites))
+    await until(lambda: not any(site.edge._cache._context.fetches for site in sites))
     for site in sites:
         await hub.ask(site.name, "purge", prefix="")
         metrics = (await hub.ask(site.name, "scrape")).metrics
