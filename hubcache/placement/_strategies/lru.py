@@ -24,11 +24,12 @@ class Lru(Strategy):
         return None
 
     def observe(self, caches: Caches, now: float, site: int, unit: str, size: float) -> None:
-        contents = caches.state.contents
+        state = caches.state
+        contents = state.contents
         if unit in contents[site]:
             contents[site].move_to_end(unit)
             return
-        mask = caches.state.masks.get(unit, 0)
+        mask = state.masks.get(unit, 0)
         server = self._servers[site].get(mask)
         if server is None:
             server = self._find_server(site, mask)
@@ -63,8 +64,9 @@ class Lru(Strategy):
     def _admit(self, caches: Caches, site: int, unit: str, size: float) -> None:
         limit = self._capacity[site] - size
         if limit >= 0:
-            while caches.state.used[site] > limit:
-                caches.drop(site, next(iter(caches.state.contents[site])))
+            state = caches.state
+            while state.used[site] > limit:
+                caches.drop(site, next(iter(state.contents[site])))
             caches.keep(site, unit, size)
 
 
