@@ -1,12 +1,15 @@
 """What the testbed needs from the machine."""
 
+import math
 import os
 import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from hubcache._errors import HubcacheError
+from hubcache._errors import HubcacheError, InputError
+
+START_TIMEOUT_VARIABLE = "HUBCACHE_START_TIMEOUT_S"
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,20 @@ def packages() -> list[Package]:
     lines = (Path(__file__).parents[1] / "packages.txt").read_text().splitlines()
     rows = (line.split() for line in lines if line and not line.startswith("#"))
     return [Package(purpose, name, tuple(programs)) for purpose, name, *programs in rows]
+
+
+def start_timeout_s(sites: int) -> float:
+    """How long each step of a testbed's start may take. A slow machine's environment sets it."""
+    text = os.environ.get(START_TIMEOUT_VARIABLE, "").strip()
+    if not text:
+        return 60 + 3 * sites
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise InputError(f"{START_TIMEOUT_VARIABLE}: {text!r} is not a number of seconds above 0")
+    return seconds
 
 
 def require(*purposes: str) -> None:
