@@ -1,9 +1,7 @@
 """A player process in each user host, and what they have fetched so far."""
 
 import json
-import os
 import time
-from pathlib import Path
 
 from hubcache._errors import HubcacheError
 from hubcache.emulation.hosts.records import Fetch, Played
@@ -18,7 +16,7 @@ _LEAD_PER_PLAYER_S = 0.04
 
 
 class Audience:
-    """Starts the scenario's players. Endless ones repeat their views, and keep no record."""
+    """Starts the scenario's players. Endless ones repeat their views."""
 
     def __init__(self, bed: Testbed, endless: bool = False) -> None:
         self._bed = bed
@@ -29,6 +27,7 @@ class Audience:
         self.planned_segments = bed.scenario.catalogue.segments * sum(
             len(v.views) for v in everyone
         )
+        self.missed_segments = 0
         self._playing = {viewer.name: self._start(viewer, endless) for viewer in everyone}
         self._offsets = dict.fromkeys(self._playing, 0)
 
@@ -40,7 +39,14 @@ class Audience:
                 records.seek(self._offsets[user])
                 whole = records.read().rpartition(b"\n")
             self._offsets[user] += len(whole[0]) + len(whole[1])
-            self.fetches += (Fetch(**json.loads(line)) for line in whole[0].splitlines())
+            for record in map(json.loads, whole[0].splitlines()):
+                if "view" in record:
+                    self.played.append(Played(**record))
+                    continue
+                self.fetches.append(fetch := Fetch(**record))
+                lost = {"segment": 1, "manifest": self._bed.scenario.catalogue.segments}
+                if fetch.outcome == "failed":
+                    self.missed_segments += lost.get(fetch.kind, 0)
             if status:
                 errors = process.stderr.read_text()
                 raise HubcacheError(f"the player {user} ended with status {status}\n{errors}")
@@ -63,4 +69,4 @@ class Audience:
         path = bed.directory / f"{viewer.name}.json"
         path.write_text(json.dumps(job))
         argv = python_module("hubcache.emulation.hosts.player", path)
-        return bed.sandbox.spawn(viewer.name, argv, Path(os.devnull) if endless else None)
+        return bed.sandbox.spawn(viewer.name, argv)

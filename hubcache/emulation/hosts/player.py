@@ -17,7 +17,7 @@ from typing import Literal
 from urllib.parse import urljoin, urlsplit
 from xml.etree import ElementTree
 
-from hubcache.emulation.hosts.records import Fetch
+from hubcache.emulation.hosts.records import Fetch, Played
 
 RETRY_PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0, 2.0, 2.0)
 READ_TIMEOUT_S = 5.0
@@ -28,6 +28,7 @@ class Playlist:
     init: str
     segments: list[str]
     segment_s: float
+    bitrate_kbps: float
 
 
 def read_manifest(path: str, text: bytes) -> Playlist:
@@ -40,7 +41,8 @@ def read_manifest(path: str, text: bytes) -> Playlist:
     numbers = range(first, first + sum(1 + int(run.get("r", 0)) for run in runs))
     names = (template["media"].replace("$Number$", str(number)) for number in numbers)
     segments = [urljoin(path, name) for name in names]
-    return Playlist(urljoin(path, template["initialization"]), segments, segment_s)
+    kbps = int(next(root.iterfind(".//{*}Representation")).attrib["bandwidth"]) / 1000
+    return Playlist(urljoin(path, template["initialization"]), segments, segment_s, kbps)
 
 
 class Player:
@@ -53,18 +55,20 @@ class Player:
         digests: Mapping[str, str],
         buffer_s: float,
         epoch: float,
-        report: Callable[[Fetch], None],
+        report: Callable[[Fetch | Played], None],
     ) -> None:
         self._user = user
         self._digests = digests
         self._buffer_s = buffer_s
         self._epoch = epoch
         self._report = report
+        self._views = itertools.count()
         self._server = http.client.HTTPConnection(urlsplit(origin).netloc, timeout=READ_TIMEOUT_S)
 
     def watch(self, manifest: str, at_s: float) -> None:
         """Play one video from `at_s`, and return once its last segment is in the buffer."""
         self._sleep_until(at_s)
+        view, video, began_s = next(self._views), manifest.split("/")[1], self._now_s()
         fetch, text = self._fetch(manifest, "manifest")
         self._report(fetch)
         if fetch.outcome != "ok":
@@ -78,8 +82,17 @@ class Player:
                 self._sleep_until(runs_dry_s - room_s)
             fetch, _ = self._fetch(path, "segment")
             now_s = self._now_s()
+            plays_s = max(now_s, runs_dry_s or 0)
+            played = Played(
+                self._user, view, video, plays_s, playlist.segment_s, playlist.bitrate_kbps
+            )
             if runs_dry_s is None:
                 runs_dry_s = now_s
+                played = replace(played, waited_s=now_s - began_s, wait="start")
+            else:
+                played = replace(played, waited_s=plays_s - runs_dry_s)
+            if fetch.outcome != "failed":
+                self._report(played)
             self._report(replace(fetch, stall_s=max(now_s - runs_dry_s, 0.0)))
             runs_dry_s = max(runs_dry_s, now_s) + playlist.segment_s
         self._server.close()
@@ -129,7 +142,7 @@ def main(job_path: str) -> None:
         job["digests"],
         job["buffer_s"],
         job["epoch"],
-        lambda fetch: print(json.dumps(asdict(fetch)), flush=True),
+        lambda record: print(json.dumps(asdict(record)), flush=True),
     )
     # With a period, the views repeat without end.
     period_s = job["period_s"]

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
+Kind = Literal["manifest", "init", "segment", "audio"]
+"""A "segment" is one of video."""
+
 
 @dataclass(frozen=True)
 class Fetch:
@@ -10,7 +13,7 @@ class Fetch:
 
     user: str
     path: str
-    kind: Literal["manifest", "init", "segment"]
+    kind: Kind
     at_s: float
     outcome: Literal["ok", "failed", "corrupt"]
     fetch_ms: float = 0.0

@@ -4,7 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from hubcache._documents import suggestion
 from hubcache.emulation.scenario.access import Access
+from hubcache.emulation.scenario.catalogue import Catalogue
 
 Seconds = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -25,3 +27,14 @@ class Players(Access):
     """Their first views start evenly over this long."""
     buffer_s: Annotated[float, Field(gt=0)] = 4
     """The most video that a player holds ahead of playback."""
+
+    def check(self, field: str, sites: list[str], catalogue: Catalogue) -> None:
+        """Raise ValueError for what does not fit the rest of the scenario."""
+        for kind, names, known in (
+            ("site", self.sites, sites),
+            ("video", self.videos, catalogue.names),
+        ):
+            for name in names:
+                if name not in known:
+                    hint = suggestion(name, known)
+                    raise ValueError(f"{field}.{kind}s: unknown {kind} {name!r}{hint}")

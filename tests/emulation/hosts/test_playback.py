@@ -49,6 +49,7 @@ def play(videos, aiohttp_server, tmp_path, monkeypatch):
             "u1", origin, digests, buffer_s, time.monotonic(), fetches.append
         )
         await asyncio.to_thread(player.watch, "/v0/manifest.mpd", 0)
+        fetches = [fetch for fetch in fetches if hasattr(fetch, "path")]
         return fetches, playback_figures(fetches, CATALOGUE.segments)
 
     return play
