@@ -13,12 +13,15 @@ _TYPES = {
     ".m4s": "video/iso.segment",
     ".ts": "video/mp2t",
 }
+# A player in a browser runs on a page from elsewhere, and reads what the edge says of each reply.
+_CORS = {"Access-Control-Allow-Origin": "*", "Access-Control-Expose-Headers": "*"}
 
 
 def application(root: Path, log: Path) -> web.Application:
     """Serves `root` with ranges and validators, and adds a line of JSON to `log` for each reply."""
 
     async def finish(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_CORS)
         if response.status < 400:
             if kind := _TYPES.get(Path(request.path).suffix):
                 response.headers["Content-Type"] = kind
@@ -35,9 +38,14 @@ def application(root: Path, log: Path) -> web.Application:
         with log.open("a") as output:
             output.write(json.dumps(entry) + "\n")
 
+    async def preflight(_: web.Request) -> web.Response:
+        allowed = {"Access-Control-Allow-Headers": "*", "Access-Control-Max-Age": "86400"}
+        return web.Response(status=204, headers=allowed)
+
     app = web.Application()
     app.on_response_prepare.append(finish)
     app.router.add_static("/", root, follow_symlinks=True)
+    app.router.add_route("OPTIONS", "/{path:.*}", preflight)
     return app
 
 
