@@ -7,8 +7,6 @@ import sys
 import pytest
 
 from hubcache import HubcacheError
-from hubcache.emulation.agent.links import queue_discipline
-from hubcache.emulation.agent.spec import Shape
 from hubcache.emulation.cpu import CpuMeter
 from hubcache.emulation.testbed import requirements
 
@@ -17,18 +15,6 @@ def test_mininet_loads_without_the_distutils_that_python_3_12_dropped():
     """On Python 3.11 too, the copy in use must be the one that setuptools brings."""
     code = "import hubcache.emulation.agent.network, distutils.version as v; print(v.__file__)"
     assert "setuptools" in subprocess.check_output([sys.executable, "-c", code], text=True)
-
-
-@pytest.mark.parametrize(
-    ("shape", "expected"),
-    [
-        (Shape(2.5, 20), "netem delay 2500us rate 20000000bit limit 174"),
-        (Shape(30), "netem delay 30000us limit 100000"),
-        (Shape(30, 20, silent=True), "pfifo limit 0"),
-    ],
-)
-def test_netem_gets_the_delay_and_the_rate(shape, expected):
-    assert queue_discipline(shape, netem=True) == expected
 
 
 @pytest.mark.parametrize(

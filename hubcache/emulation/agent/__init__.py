@@ -2,5 +2,6 @@
 
 `agent` takes calls from the testbed. Given a `spec`, it starts Open vSwitch with `ovs`, makes the
 shaped `links`, and has Mininet make the bridges and hosts in `network`. They run the system's tools
-through `programs`.
+through `programs`. Links that share airtime, and viewers' own links, are modelled by `air`, whose
+packets the `air_daemon` carries.
 """

@@ -19,10 +19,10 @@ from operator import attrgetter
 from pathlib import Path
 from typing import NoReturn
 
-from hubcache._errors import HubcacheError
+from hubcache._errors import HubcacheError, InputError
 from hubcache.emulation.agent.links import Wires
 from hubcache.emulation.agent.ovs import OpenVSwitch
-from hubcache.emulation.agent.programs import run
+from hubcache.emulation.agent.programs import run, succeeds
 from hubcache.emulation.agent.spec import MACHINE, SWITCHES, TestbedSpec
 
 
@@ -33,7 +33,7 @@ class Agent:
         self._directory = directory
         self._machine_network = machine_network
         self._spawned: list[subprocess.Popen[bytes]] = []
-        self._daemons: list[subprocess.Popen[bytes]] = []
+        self._parts: list[OpenVSwitch | Wires] = []
         self._shell_wanted = threading.Event()
 
     def prepare(self) -> None:
@@ -42,16 +42,31 @@ class Agent:
         run(["sysctl", "-qew", "net.ipv6.conf.all.disable_ipv6=1"])
         run(["ip", "link", "set", "lo", "up"])
 
+    def check_congestion_control(self, wanted: str | None) -> str:
+        """The algorithm that the hosts will use, if their routes ask for `wanted`."""
+        settings = Path("/proc/sys/net/ipv4")
+        if wanted is None:
+            return (settings / "tcp_congestion_control").read_text().strip()
+        route = ["127.0.0.2", "dev", "lo", "congctl", wanted]
+        if not succeeds(["ip", "route", "add", *route]):
+            offered = (settings / "tcp_available_congestion_control").read_text().split()
+            raise InputError(
+                f"congestion_control: this kernel has no {wanted!r}; it has "
+                f"{', '.join(sorted(offered))}, and `modprobe tcp_NAME` loads others"
+            )
+        run(["ip", "route", "del", *route])
+        return wanted
+
     def build(self, spec: TestbedSpec) -> dict[str, str]:
         """Make everything but the bridges, and say how it was made."""
         # Imported late, so that the agent is already watching its connection.
         from hubcache.emulation.agent.network import Network
 
         self.ovs = OpenVSwitch(self._subdirectory("ovs"))
-        self._daemons += self.ovs.processes
-        self.wires = Wires(spec.wires, self._subdirectory("wires"))
-        self._daemons += self.wires.processes
-        self.network = Network(spec, self.ovs.datapath)
+        self._parts.append(self.ovs)
+        self.wires = Wires(spec.wires, self._subdirectory("wires"), spec.seed)
+        self._parts.append(self.wires)
+        self.network = Network(spec, self.ovs.datapath, self.wires)
         delay = "netem" if self.wires.netem else "wirefilter"
         return {"datapath": self.ovs.datapath, "delay": delay}
 
@@ -93,6 +108,8 @@ class Agent:
                 name, arguments, keywords = connection.recv()
                 try:
                     reply = attrgetter(name)(self)(*arguments, **keywords)
+                except InputError as error:
+                    reply = InputError(str(error))
                 except (HubcacheError, OSError) as error:
                     reply = HubcacheError(str(error))
                 except BaseException:  # Mininet reports some failures with exit()
@@ -121,6 +138,10 @@ class Agent:
             if not self._directory.exists():
                 break
         os._exit(0)
+
+    @property
+    def _daemons(self) -> list[subprocess.Popen[bytes]]:
+        return [process for part in self._parts for process in part.processes]
 
     def _subdirectory(self, name: str) -> Path:
         path = self._directory / name

@@ -11,6 +11,7 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
+from hubcache.emulation.agent.links import Wires
 from hubcache.emulation.agent.programs import batch, run
 from hubcache.emulation.agent.spec import HOST_INTERFACE, Host, Port, TestbedSpec
 
@@ -52,7 +53,8 @@ class _Controller(RemoteController):  # type: ignore[misc]
 class Network:
     """The ports of the layout's wires must exist already."""
 
-    def __init__(self, spec: TestbedSpec, datapath: str) -> None:
+    def __init__(self, spec: TestbedSpec, datapath: str, wires: Wires) -> None:
+        self._wires = wires
         # Mininet's own initialisation raises limits of the whole machine, and never lowers them.
         Mininet.inited = True
         self.mininet = Mininet(
@@ -129,12 +131,18 @@ class Network:
         for host in hosts:
             self.mininet.addHost(host.name, ip=None)
             if host.port:
-                peer = f"peer name {HOST_INTERFACE} netns {self._pid(host.name)}"
-                lines.append(f"link add name {host.port.interface} up type veth {peer}")
+                lines += self._plug(host, host.port)
                 self._plugs[host.name] = self._record(
                     Port(host.name, 0), HOST_INTERFACE, host.port, host.port.interface
                 )
         batch("ip", lines)
+
+    def _plug(self, host: Host, port: Port) -> list[str]:
+        inside = f"name {HOST_INTERFACE} netns {self._pid(host.name)}"
+        if not host.shaped:
+            return [f"link add name {port.interface} up type veth peer {inside}"]
+        near, far = self._wires.add_access(host.name)
+        return [f"link set dev {near} {inside}", f"link set dev {far} name {port.interface} up"]
 
     def _record(self, near: Port, near_name: str, far: Port, far_name: str) -> Any:
         ends = (near.node, far.node, near.number, far.number)

@@ -1,6 +1,7 @@
 """From a scenario to the network to build and the cluster file that runs on it."""
 
 import re
+from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from hubcache.emulation.agent.spec import (
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.scenario.schedule import viewers
 from hubcache.topologies import Cluster
+from hubcache.topologies._cluster import Backhaul, Link
 from hubcache.topologies._files import cluster_data
 from hubcache.topologies._wiring import wire
 
@@ -49,15 +51,29 @@ class Blueprint:
                     f"{source}: cluster: {name!r} has the port {max(site.fixed_ports)}, "
                     f"but Open vSwitch numbers its ports up to {_LAST_OVS_PORT}"
                 )
+        airtime = {
+            way: f"radio:{name}" for name, ways in cluster.shared_airtime().items() for way in ways
+        }
         self.shapes = {
-            (sender, receiver): Shape(link.delay_ms, link.rate_mbps)
+            (sender, receiver): _shape(link, airtime.get((sender, receiver)))
             for sender, receiver, link in cluster.directions()
         }
         """Each direction that carries traffic, as configured."""
+        self.backhauls: dict[str, Wire] = {}
+        """By site. The first end is the site's, and the second the origin's."""
+        for name, site in self.wiring.items():
+            if site.router:
+                backhaul = cluster.backhaul_of(cluster.site(name))
+                ends = Port(self.bridges[name], site.router.port), Port(ORIGIN, len(self.backhauls))
+                shape = _shape(backhaul) if backhaul else Shape()
+                self.backhauls[name] = Wire(dict.fromkeys(ends, shape))
         self.users: dict[str, Host] = {}
+        self.shaped_users: dict[str, str] = {}
+        """The site at which each user with a shaped link is now."""
         self._ports_taken = {name: site.fixed_ports for name, site in self.wiring.items()}
-        for viewer in viewers(scenario):
-            self.add_user(viewer.site)
+        groups = (group for group in scenario.players for _ in range(group.count))
+        for viewer, group in zip(viewers(scenario), groups, strict=True):
+            self.add_user(viewer.site, getattr(group, "shaped", False))
 
     def edge_host(self, site: str) -> str:
         return f"{self.bridges[site]}_edge"
@@ -73,18 +89,20 @@ class Blueprint:
         self._ports_taken[site].add(number)
         return Port(self.bridges[site], number)
 
-    def add_user(self, site: str) -> Host:
+    def add_user(self, site: str, shaped: bool = False) -> Host:
         addressing = self._scenario.cluster.addressing
         number = len(self.users) + 1
         address = addressing.user_prefix[number]
         mac = (b"\x02\x55" + address.packed).hex(":")
-        commands = _commands(
+        commands = self._commands(
             f"ip link set {HOST_INTERFACE} address {mac}",
             f"ip address add {address}/32 dev {HOST_INTERFACE}",
             f"ip route add default via {addressing.virtual_gateway} dev {HOST_INTERFACE} onlink",
         )
-        host = Host(f"u{number}", str(address), self.access_port(site), commands)
+        host = Host(f"u{number}", str(address), self.access_port(site), commands, shaped)
         self.users[host.name] = host
+        if shaped:
+            self.shaped_users[host.name] = site
         return host
 
     def cluster(self, strategy: str, directory: Path) -> Cluster:
@@ -120,11 +138,10 @@ class Blueprint:
                 self.edge_host(name),
                 str(site.edge.address),
                 Port(self.bridges[name], site.edge.port),
-                tuple(map(tuple, host_commands(cluster, site, HOST_INTERFACE))),
+                self._with_congestion_control(host_commands(cluster, site, HOST_INTERFACE)),
             )
             for name, site in self.wiring.items()
         ]
-        origin, backhauls = self._core(cluster)
         pairs = {frozenset(ends): ends for ends in self.shapes}.values()
         radios = [
             Wire(
@@ -137,24 +154,21 @@ class Blueprint:
         ]
         return TestbedSpec(
             switches={self.bridges[name]: site.dpid for name, site in self.wiring.items()},
-            hosts=(origin, *edges, *self.users.values()),
-            wires=(*backhauls, *radios),
+            hosts=(self._core(cluster), *edges, *self.users.values()),
+            wires=(*self.backhauls.values(), *radios),
             openflow_port=_OPENFLOW_PORT,
+            seed=self._scenario.seed,
         )
 
-    def _core(self, cluster: Cluster) -> tuple[Host, list[Wire]]:
+    def _core(self, cluster: Cluster) -> Host:
         """The origin host, which is also the router at the far end of every backhaul."""
         plan = cluster.addressing
         lines = [f"ip address add {self.origin_address}/32 dev lo"]
-        wires: list[Wire] = []
         for site in cluster.sites:
             wiring = self.wiring[site.name]
             if wiring.router is None:
                 continue
-            backhaul = cluster.backhaul_of(site)
-            shape = Shape(backhaul.delay_ms, backhaul.rate_mbps) if backhaul else Shape()
-            near, far = Port(self.bridges[site.name], wiring.router.port), Port(ORIGIN, len(wires))
-            wires.append(Wire({near: shape, far: shape}))
+            _, far = self.backhauls[site.name].ends
             prefixes = (plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix)
             behind = prefixes if site.name == cluster.hub else (wiring.edge.address,)
             lines += [
@@ -166,7 +180,21 @@ class Blueprint:
                     for to in behind
                 ),
             ]
-        return Host(ORIGIN, str(self.origin_address), None, _commands(*lines)), wires
+        return Host(ORIGIN, str(self.origin_address), None, self._commands(*lines))
+
+    def _commands(self, *lines: str) -> tuple[tuple[str, ...], ...]:
+        return self._with_congestion_control(line.split() for line in lines)
+
+    def _with_congestion_control(
+        self, commands: Iterable[Sequence[str]]
+    ) -> tuple[tuple[str, ...], ...]:
+        """A route may name any algorithm. A namespace's sysctl takes only those that the machine
+        allows to every user."""
+        name = self._scenario.congestion_control
+        return tuple(
+            (*argv, "congctl", name) if name and tuple(argv[:2]) == ("ip", "route") else tuple(argv)
+            for argv in commands
+        )
 
     def _free_origin_address(self) -> IPv4Address:
         plan = self._scenario.cluster.addressing
@@ -180,5 +208,11 @@ class Blueprint:
         )
 
 
-def _commands(*lines: str) -> tuple[tuple[str, ...], ...]:
-    return tuple(tuple(line.split()) for line in lines)
+def _shape(link: Link | Backhaul, airtime: str | None = None) -> Shape:
+    return Shape(
+        link.delay_ms,
+        link.rate_mbps,
+        jitter_ms=link.jitter_ms,
+        loss_percent=link.loss_percent,
+        airtime=airtime,
+    )

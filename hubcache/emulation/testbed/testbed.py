@@ -3,20 +3,24 @@
 import http.client
 import json
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
-from hubcache._documents import suggestion
 from hubcache._errors import HubcacheError, InputError
 from hubcache.controller.openflow.pipeline import Table
-from hubcache.emulation.agent.spec import ORIGIN, SWITCHES, Shape
+from hubcache.emulation.agent.spec import ORIGIN, SWITCHES
 from hubcache.emulation.scenario.blueprint import Blueprint
 from hubcache.emulation.scenario.media import encode
 from hubcache.emulation.scenario.scenario import Scenario
-from hubcache.emulation.testbed.counters import Counters, packets_by_destination, received_bytes
+from hubcache.emulation.testbed.counters import (
+    Counters,
+    LinkBytes,
+    packets_by_destination,
+    received_bytes,
+)
+from hubcache.emulation.testbed.links import Links, Way
 from hubcache.emulation.testbed.relay import Relay
 from hubcache.emulation.testbed.requirements import require
 from hubcache.emulation.testbed.sandbox import (
@@ -30,7 +34,6 @@ from hubcache.topologies import save_cluster
 
 CONTROLLER = "controller"
 
-_FADE = 0.1
 # Nothing here speaks TLS, and loading the system's certificates slows the start of every edge.
 _NO_CERTIFICATES = ("env", "SSL_CERT_FILE=/dev/null")
 
@@ -41,7 +44,7 @@ class ControllerDownError(HubcacheError):
     """The controller's API does not answer."""
 
 
-class Testbed:
+class Testbed(Links):
     """A context manager that gives a cluster with cold caches, ready for viewers.
 
     Hosts are named: `origin`, users `u1` onward, `edge_host(site)`, and `SWITCHES` for the
@@ -52,13 +55,12 @@ class Testbed:
     def __init__(self, scenario: Scenario, strategy: str | None = None, api_port: int = 0) -> None:
         self.scenario = scenario
         self.strategy = strategy or scenario.strategy_names[0]
-        self.blueprint = Blueprint(scenario)
+        super().__init__(Blueprint(scenario))
         self.wiring = self.blueprint.wiring
         self.origin_url = self.blueprint.origin_url
         self.api_port = api_port
         self.services: dict[str, Process] = {}
         """What should be running: `controller`, `origin` and each edge, by its host's name."""
-        self.faded: dict[tuple[str, str], float] = {}
         self.stopped_switches: set[str] = set()
         self._steered_before_restarts = 0
 
@@ -86,9 +88,10 @@ class Testbed:
         for video in self.videos.values():
             self.serve(video.name, video.directory)
         self.sandbox.agent.prepare()
+        tcp = self.sandbox.agent.check_congestion_control(self.scenario.congestion_control)
         self.start_controller()
         spec = self.blueprint.spec(self.cluster)
-        self.platform: dict[str, str] = self.sandbox.agent.build(spec)
+        self.platform: dict[str, str] = self.sandbox.agent.build(spec) | {"congestion_control": tcp}
         self.start_origin()
         for site in self.wiring:
             self.start_edge(site)
@@ -205,6 +208,14 @@ class Testbed:
         except ControllerDownError:
             return {}
 
+    def _tell_controller(self, way: Way, rate_mbps: float | None) -> bool:
+        path = "/v1/links/" + "/".join(quote(site, safe="") for site in way)
+        try:
+            self.api(path, "PUT", {"rate_mbps": rate_mbps})
+        except ControllerDownError:
+            return False
+        return True
+
     def wait_until(
         self, condition: Callable[[], _Value | None], what: str = "it", timeout_s: float = 30
     ) -> _Value:
@@ -250,13 +261,17 @@ class Testbed:
     def counters(self) -> Counters:
         """Totals since the testbed started."""
         self.flush_counters()
-        backhaul = radio = 0
+        backhaul = 0
+        by_way: dict[Way, int] = {}
         for name, ports in self._ofctl_at(self.wiring, "dump-ports").items():
             site, received = self.wiring[name], received_bytes(ports)
             backhaul += received[site.router.port] if site.router else 0
-            radio += sum(received[port] for port in site.link_ports.values())
+            by_way |= {(sender, name): received[port] for sender, port in site.link_ports.items()}
         steered = self._steered_before_restarts + self._steered_at(self.wiring)
-        return Counters(backhaul, radio, steered)
+        links: list[LinkBytes] = [
+            {"from": a, "to": b, "bytes": by_way[a, b]} for a, b in self.blueprint.shapes
+        ]
+        return Counters(backhaul, sum(by_way.values()), steered, links)
 
     def _steered_at(self, sites: Iterable[str]) -> int:
         tallies = self._ofctl_at(sites, "dump-flows", f"table={Table.TALLY:d}")
@@ -281,10 +296,11 @@ class Testbed:
 
     # Users
 
-    def add_user(self, site: str) -> str:
+    def add_user(self, site: str, shaped: bool = False) -> str:
         """Attach a new user host, and return its name."""
-        host = self.blueprint.add_user(site)
+        host = self.blueprint.add_user(site, shaped)
         self.sandbox.agent.network.add_host(host)
+        self._enter_cell(host.name, site)
         return host.name
 
     def address_of(self, user: str) -> str:
@@ -293,56 +309,4 @@ class Testbed:
     def handover(self, user: str, site: str) -> None:
         """Move a user to another switch, with the same addresses. The controller is not told."""
         self.sandbox.agent.network.move_host(user, self.blueprint.access_port(site))
-
-    # Links
-
-    def fail_link(self, a: str, b: str) -> None:
-        """Take the ports at both ends down."""
-        self._directions(a, b)
-        self.sandbox.agent.wires.set_carrier(self.blueprint.link_port(a, b), False)
-
-    def silence_link(self, a: str, b: str) -> None:
-        """Drop everything, both ways, while the ports stay up."""
-        for way, shape in self._directions(a, b).items():
-            self._reshape(way, replace(shape, silent=True))
-
-    def fade_link(self, a: str, b: str, rate_mbps: float | None = None) -> None:
-        """Cut the rate, by default to a tenth, and report it as a radio's management would."""
-        directions = self._directions(a, b)
-        if not rate_mbps and not all(shape.rate_mbps for shape in directions.values()):
-            raise InputError(f"the link between {a} and {b} has no rate to fade from; give one")
-        for way, shape in directions.items():
-            self.faded[way] = rate_mbps or (shape.rate_mbps or 0) * _FADE
-            self._reshape(way, replace(shape, rate_mbps=self.faded[way]))
-            self._report_rate(way)
-
-    def restore_link(self, a: str, b: str) -> None:
-        """Undo a failure, a silence and a fade."""
-        for way, shape in self._directions(a, b).items():
-            self._reshape(way, shape)
-            if self.faded.pop(way, None):
-                self._report_rate(way)
-        self.sandbox.agent.wires.set_carrier(self.blueprint.link_port(a, b), True)
-
-    def report_fades(self) -> None:
-        """Tell a restarted controller of the links that are still faded."""
-        for way in list(self.faded):
-            self._report_rate(way)
-
-    def _directions(self, a: str, b: str) -> dict[tuple[str, str], Shape]:
-        for name in (a, b):
-            if name not in self.wiring:
-                raise InputError(f"unknown site {name!r}{suggestion(name, self.wiring)}")
-        shapes = self.blueprint.shapes
-        if not (found := {way: shapes[way] for way in ((a, b), (b, a)) if way in shapes}):
-            neighbours = ", ".join(self.wiring[a].link_ports)
-            raise InputError(f"no link joins {a} and {b}; {a} has links to {neighbours}")
-        return found
-
-    def _reshape(self, way: tuple[str, str], shape: Shape) -> None:
-        self.sandbox.agent.wires.reshape(self.blueprint.link_port(*way), shape)
-
-    def _report_rate(self, way: tuple[str, str]) -> None:
-        path = "/v1/links/" + "/".join(quote(site, safe="") for site in way)
-        with suppress(ControllerDownError):
-            self.api(path, "PUT", {"rate_mbps": self.faded.get(way)})
+        self._enter_cell(user, site)
