@@ -22,7 +22,7 @@ from hubcache.emulation.testbed.counters import (
 )
 from hubcache.emulation.testbed.links import Links, Way
 from hubcache.emulation.testbed.relay import Relay
-from hubcache.emulation.testbed.requirements import require
+from hubcache.emulation.testbed.requirements import require, start_timeout_s
 from hubcache.emulation.testbed.sandbox import (
     Process,
     Sandbox,
@@ -95,7 +95,7 @@ class Testbed(Links):
         self.start_origin()
         for site in self.wiring:
             self.start_edge(site)
-        timeout_s = 60 + 3 * len(self.wiring)
+        timeout_s = start_timeout_s(len(self.wiring))
         # The switches come last. One that found no controller would wait a second to try again,
         # and probes across a large cluster would take the CPU from the edges that are starting.
         self.wait_until(self._edges_connected, "the controller and the edges to start", timeout_s)
