@@ -8,8 +8,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hubcache._documents import Document, check_version, read_document, suggestion, validate
 from hubcache._errors import InputError
+from hubcache.emulation.scenario.access import check_keys
 from hubcache.emulation.scenario.catalogue import Catalogue
 from hubcache.emulation.scenario.players import Players, Seconds
+from hubcache.emulation.scenario.weather import Weather
 from hubcache.topologies import Cluster, load_cluster
 
 FORMAT_VERSION = 1
@@ -79,12 +81,8 @@ class Event(Document):
 
     @model_validator(mode="after")
     def _fits_action(self) -> Self:
-        needed, optional = _EVENT_KEYS[self.action]
         given = self.model_fields_set - {"at_s", "action"}
-        if missing := sorted(needed - given):
-            raise ValueError(f"{self.action} needs `{missing[0]}`")
-        if extra := sorted(given - needed - optional):
-            raise ValueError(f"{self.action} takes no `{extra[0]}`")
+        check_keys(self.action, given, *_EVENT_KEYS[self.action])
         return self
 
 
@@ -116,6 +114,7 @@ class Scenario(Document):
     strategies: Annotated[tuple[_NamedStrategy, ...], BeforeValidator(_listed)] = ()
     """Each gets a run of its own, from cold caches. Default: the cluster's own strategy."""
     events: tuple[Event, ...] = ()
+    radios: Weather = Field(default_factory=Weather)
     seed: int = 1
     warmup_s: Seconds = 0
     """What happens in this first part of a run is left out of its figures."""
@@ -147,6 +146,13 @@ class Scenario(Document):
                 _require(f"players[{index}].sites", site, sites, "site")
             for video in group.videos:
                 _require(f"players[{index}].videos", video, self.catalogue.names, "video")
+            group.check_access(f"players[{index}]", self.cluster)
+        self.radios.rates_mbps(self.cluster)
+        if self.radios.cell_capacity_mbps and not any(group.shaped for group in self.players):
+            raise ValueError(
+                "radios.cell_capacity_mbps: it limits viewers with links of their own; "
+                "give a group of players an `access_trace` or an `access_model`"
+            )
         if len(self.user_names) > self.cluster.addressing.user_prefix.num_addresses - 2:
             raise ValueError("players: there are more than cluster.addressing.user_prefix holds")
         for index, name in enumerate(self.strategy_names):
@@ -168,6 +174,9 @@ class Scenario(Document):
             _require(f"{field}.site", event.site, sites, "site")
         if event.user is not None:
             _require(f"{field}.user", event.user, self.user_names, "user")
+            groups = [group for group in self.players for _ in range(group.count)]
+            if groups[self.user_names.index(event.user)].placed:
+                raise ValueError(f"{field}.user: {event.user} has a position, which sets its cell")
         if event.link:
             for site in event.link:
                 _require(f"{field}.link", site, sites, "site")

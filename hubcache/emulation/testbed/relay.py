@@ -1,11 +1,21 @@
-"""Carries connections from the machine's loopback to a Unix socket inside the testbed."""
+"""Carries connections from the machine's loopback to a Unix socket inside the testbed.
+
+It answers one request itself. The live map asks for /map/truth.json, where a controller has only
+`null`. A testbed knows more than its controller, such as where viewers are, and says so there.
+"""
 
 import contextlib
 import socket
 import threading
+from collections.abc import Callable
 from pathlib import Path
 
 from hubcache._errors import HubcacheError
+
+TRUTH_FILE = "truth.json"
+"""Beside the socket."""
+
+_TRUTH_REQUEST = f"GET /map/{TRUTH_FILE} ".encode()
 
 
 def listen_on_loopback(port: int) -> socket.socket:
@@ -39,15 +49,32 @@ class Relay:
         with client, socket.socket(socket.AF_UNIX) as server, contextlib.suppress(OSError):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             server.connect(str(self._target))
-            requests = threading.Thread(target=_pump, args=(client, server), daemon=True)
+            ends = (client, server, self._answer)
+            requests = threading.Thread(target=_pump, args=ends, daemon=True)
             requests.start()
             _pump(server, client)
             requests.join()
 
+    def _answer(self, data: bytes) -> bytes | None:
+        # A browser sends a request's head in one piece, and only once the last has been answered.
+        if not (data.startswith(_TRUTH_REQUEST) and data.endswith(b"\r\n\r\n")):
+            return None
+        path = self._target.with_name(TRUTH_FILE)
+        body = path.read_bytes() if path.exists() else b"{}"
+        head = "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nCache-Control: no-store\r\n"
+        return f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
 
-def _pump(source: socket.socket, sink: socket.socket) -> None:
+
+def _pump(
+    source: socket.socket,
+    sink: socket.socket,
+    answer: Callable[[bytes], bytes | None] = lambda _: None,
+) -> None:
     with contextlib.suppress(OSError):
         while data := source.recv(65536):
-            sink.sendall(data)
+            if reply := answer(data):
+                source.sendall(reply)
+            else:
+                sink.sendall(data)
     with contextlib.suppress(OSError):
         sink.shutdown(socket.SHUT_WR)
