@@ -3,16 +3,23 @@
 import os
 import platform
 import re
-import subprocess
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Literal
 
-from hubcache.emulation.testbed.requirements import packages, system_path
+from hubcache.emulation.testbed.obstacles import tap_obstacle
+from hubcache.emulation.testbed.requirements import (
+    TRY_DATAPATH,
+    TRY_NETEM,
+    Package,
+    failure_of,
+    kernel_refusal,
+    namespace_obstacle,
+    packages,
+)
 
-_PROBE_TIMEOUT_S = 20
 _VETH = "ip link add one type veth peer name two"
 
 # What the testbed asks of the kernel: a name, the modules behind it, and commands that use it.
@@ -34,20 +41,15 @@ _KERNEL_NEEDS = (
 )
 # What it can do without, and what it does then. Both of the fallbacks need tap devices.
 _KERNEL_WANTS = (
-    (
-        "kernel datapath",
-        "openvswitch",
-        "ovs-dpctl add-dp probe",
-        "one thread forwards every packet",
-    ),
-    ("netem", "sch_netem", "tc qdisc add dev lo root netem", "wirefilter delays the links"),
+    ("kernel datapath", "openvswitch", TRY_DATAPATH, "one thread forwards every packet"),
+    ("netem", "sch_netem", TRY_NETEM, "wirefilter delays the links"),
 )
 
 
 @dataclass(frozen=True)
 class Check:
     purpose: str
-    """`core`, which every command needs, or `testbed`, `watch` or `test`."""
+    """`core`, which every command needs, or `testbed`, or another purpose of packages.txt."""
     name: str
     state: Literal["ok", "note", "missing"]
     detail: str = ""
@@ -86,35 +88,30 @@ def _machine() -> Iterator[Check]:
         yield Check("testbed", "Linux", "missing", platform.system(), "vagrant up, in a checkout")
         return
     yield Check("testbed", "Linux", "ok", f"{platform.release()}, {os.cpu_count()} CPUs")
-    programs = list(_programs())
+    programs = [_program(p, p.purpose) for p in packages() if p.purpose != "delay"]
     needed = [check for check in programs if check.purpose == "testbed"]
     yield from needed
     if not any(check.name == "ffmpeg" and check.state == "missing" for check in needed):
         yield _encoder()
-    if os.geteuid() != 0:
-        yield Check("testbed", "root", "missing", "so the kernel was not tried", "use sudo")
+    if all(check.state == "ok" for check in needed):
+        yield from _kernel()
     else:
-        yield Check("testbed", "root", "ok")
-        if all(check.state == "ok" for check in needed):
-            yield from _kernel()
-        else:
-            yield Check("testbed", "kernel", "note", "not tried until the programs are there")
+        yield Check("testbed", "kernel", "note", "not tried until the programs are there")
     yield from (check for check in programs if check.purpose != "testbed")
 
 
-def _programs() -> Iterator[Check]:
-    for package in packages():
-        programs = " ".join(package.programs)
-        if package.installed:
-            yield Check(package.purpose, package.name, "ok")
-        else:
-            fix = f"sudo apt-get install --no-install-recommends {package.name}"
-            yield Check(package.purpose, package.name, "missing", f"provides {programs}", fix)
+def _program(package: Package, purpose: str) -> Check:
+    if package.installed:
+        return Check(purpose, package.name, "ok")
+    fix = f"sudo apt-get install --no-install-recommends {package.name}"
+    return Check(purpose, package.name, "missing", f"provides {' '.join(package.programs)}", fix)
 
 
 def _encoder() -> Check:
     source = ["-f", "lavfi", "-i", "color=size=64x64", "-frames:v", "1"]
-    if failure := _failure("ffmpeg", "-v", "error", *source, "-c:v", "libx264", "-f", "null", "-"):
+    if failure := failure_of(
+        "ffmpeg", "-v", "error", *source, "-c:v", "libx264", "-f", "null", "-"
+    ):
         return Check(
             "testbed", "H.264 encoder", "missing", failure, "install an ffmpeg with libx264"
         )
@@ -122,42 +119,27 @@ def _encoder() -> Check:
 
 
 def _kernel() -> Iterator[Check]:
-    private = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc"]
-    if failure := _failure(*private, "mount", "-t", "sysfs", "sysfs", "/sys"):
-        fix = "use a privileged container, or a virtual machine"
-        yield Check("testbed", "namespaces", "missing", failure, fix)
+    if obstacle := namespace_obstacle():
+        yield Check("testbed", "namespaces", "missing", obstacle.cause, obstacle.fix)
         return
-    yield Check("testbed", "namespaces", "ok")
-    needs = list(_KERNEL_NEEDS)
+    yield Check("testbed", "namespaces", "ok", "as root" if os.geteuid() == 0 else "without root")
+    absent = set()
     for name, module, script, fallback in _KERNEL_WANTS:
-        if _failure(*private, "sh", "-c", script):
+        if kernel_refusal(script):
+            absent.add(name)
             detail = f"absent, so {fallback}"
             yield Check("testbed", name, "note", detail, f"sudo modprobe {module}")
-            needs = [*_KERNEL_NEEDS, ("tap devices", "tun", "ip tuntap add one mode tap")]
         else:
             yield Check("testbed", name, "ok")
+    if "netem" in absent:
+        yield from (_program(p, "testbed") for p in packages() if p.purpose == "delay")
+    needs = list(_KERNEL_NEEDS)
+    if absent and (obstacle := tap_obstacle()):
+        yield Check("testbed", "tap devices", "missing", obstacle.cause, obstacle.fix)
+    elif absent:
+        needs.append(("tap devices", "tun", "ip tuntap add one mode tap"))
     for name, modules, script in needs:
-        if failure := _failure(*private, "sh", "-c", script):
+        if failure := kernel_refusal(script):
             yield Check("testbed", name, "missing", failure, f"sudo modprobe -a {modules}")
         else:
             yield Check("testbed", name, "ok")
-
-
-def _failure(*argv: str) -> str | None:
-    """Why a command failed, or None if it did not."""
-    try:
-        done = subprocess.run(
-            argv,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_PROBE_TIMEOUT_S,
-            env={**os.environ, "PATH": system_path()},
-            check=False,
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return str(error)
-    if done.returncode == 0:
-        return None
-    return done.stderr.strip().partition("\n")[0] or f"status {done.returncode}"

@@ -89,12 +89,46 @@ def test_without_root_it_says_what_needs_it(checkout):
     assert done.returncode == 1
     assert done.stderr.endswith("sudo apt-get install --no-install-recommends absent\n")
     assert "apt-get" not in calls
-    assert (
-        "the demo needs root, to make network namespaces"
-        in checkout.run("demo", uid=1000)[0].stderr
-    )
+
+
+def test_the_demo_needs_neither_root_nor_the_stand_in_for_netem(checkout):
+    checkout.packages.write_text("testbed dash sh\ndelay stand-in no-such\n")
+    done, calls = checkout.run("demo", uid=1000)
+    assert done.returncode == 0, done.stderr
+    assert calls.endswith("hubcache demo\n")
+
+
+@pytest.mark.parametrize("job", ["setup", "demo", "test"])
+def test_python_3_10_is_refused_before_anything_is_installed(checkout, job):
+    checkout.packages.write_text("testbed absent no-such\n")
+    for name in ("python3", *(f"python3.{minor}" for minor in range(11, 15))):
+        checkout.stub(name, '#!/bin/sh\n[ "$1" = --version ] && echo Python 3.10.12\n')
+    done, calls = checkout.run(job)
+    assert (done.returncode, calls) == (1, "")
+    assert "needs Python 3.11 or later, and python3 is Python 3.10.12" in done.stderr
+
+
+def test_a_system_that_would_install_python_3_10_is_refused_too(checkout):
+    for name in ("python3", *(f"python3.{minor}" for minor in range(11, 15))):
+        checkout.stub(name, "#!/bin/sh\nexit 127\n")
+    checkout.stub("apt-cache", "#!/bin/sh\necho Version: 3.10.6-1~22.04\n")
+    done, calls = checkout.run("setup")
+    assert (done.returncode, calls) == (1, "")
+    assert "this system offers 3.10;" in done.stderr
+    checkout.stub("apt-cache", "#!/bin/sh\necho Version: 3.11.2-1\n")
+    assert checkout.run("setup", uid=1000)[0].stderr.endswith("recommends python3-venv\n")
+
+
+def test_the_guest_and_its_packages_come_only_with_stock_kernel(checkout):
+    calls = checkout.run("test", "-k", "a b", "--stock-kernel")[1]
+    assert calls.endswith("python -m tests.stock_kernel -k a b\n")
+    assert "ruff" not in calls
+    checkout.packages.write_text("guest emulator no-such\n")
+    assert checkout.run("test", uid=1000)[0].returncode == 0
+    assert checkout.run("test", "--stock-kernel", uid=1000)[0].stderr.endswith(" emulator\n")
 
 
 def test_the_package_list_has_only_purposes_that_the_script_installs():
-    assert {package.purpose for package in packages()} == {"testbed", "watch", "test"}
+    purposes = {"testbed", "delay", "watch", "test", "guest"}
+    assert {package.purpose for package in packages()} == purposes
     assert all(package.programs for package in packages())

@@ -20,6 +20,8 @@ def pytest_collection_modifyitems(items):
 def _machine_can_emulate():
     try:
         require("testbed")
+        if os.geteuid() != 0:
+            raise HubcacheError("the testbed's tests need root")
     except HubcacheError as error:
         if os.environ.get("CI") == "true":
             raise

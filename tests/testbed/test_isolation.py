@@ -184,3 +184,18 @@ def test_the_shell_runs_commands_in_hosts_and_survives_ctrl_c(emulate):
     emulation.type("exit")
     assert emulation.process.wait(30) == 0
     emulation.assert_nothing_is_left()
+
+
+def test_the_usual_limit_of_1024_open_files_is_raised_for_520_players():
+    """Mininet holds both ends of a terminal open for each host."""
+    code = """
+import contextlib, sys
+from hubcache.emulation.agent.spec import SWITCHES
+from hubcache.emulation.testbed.sandbox import Sandbox
+opener = "import os; print(len([os.open(os.devnull, 0) for _ in range(4 * 520)]))"
+with contextlib.closing(Sandbox()) as sandbox:
+    print(sandbox.spawn(SWITCHES, [sys.executable, "-c", opener]).output(), end="")
+    exec(opener)
+"""
+    argv = ["prlimit", "--nofile=1024:4096", sys.executable, "-c", code]
+    assert subprocess.check_output(argv, text=True).split() == ["2080", "2080"]

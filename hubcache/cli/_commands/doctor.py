@@ -10,6 +10,7 @@ _PURPOSES = {
     "testbed": ("demo and emulate", ("core",)),
     "watch": ("--watch", ("core", "testbed")),
     "test": ("the test suite", ("core", "testbed", "watch")),
+    "guest": ("./run test --stock-kernel", ("core",)),
 }
 
 

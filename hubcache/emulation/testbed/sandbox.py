@@ -1,7 +1,9 @@
 """Private network, mount and process namespaces, and the processes that run in them."""
 
+import contextlib
 import itertools
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -11,18 +13,22 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from hubcache._errors import HubcacheError
-from hubcache.emulation.testbed.requirements import system_path
+from hubcache.emulation.agent.spec import MACHINE
+from hubcache.emulation.testbed.requirements import system_path, unshare
 
 if TYPE_CHECKING:
     from hubcache.emulation.agent.agent import Agent
 
-_UNSHARE = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
+# Each host holds a few files open, and Linux has terminals for 4,096 hosts. More is no better:
+# Mininet closes every possible descriptor, one by one, for each host.
+_OPEN_FILES = 16_384
 # The longest socket path is 107 bytes, and Open vSwitch names its sockets after the bridges.
 _LONGEST_DIRECTORY = 50
 
@@ -50,12 +56,25 @@ def python_module(name: str, *arguments: object) -> list[str]:
     return [sys.executable, "-P", "-m", name, *map(str, arguments)]
 
 
+def raise_file_limit() -> int:
+    """Let this process open enough files for any testbed, or all it may. Gives that number."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard < _OPEN_FILES:
+        with contextlib.suppress(OSError, ValueError):  # only root may
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft, _OPEN_FILES))
+            hard = _OPEN_FILES
+    files = min(hard, _OPEN_FILES)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, files), hard))
+    return files
+
+
 @dataclass(frozen=True)
 class Process:
-    """A process inside the sandbox, with its output in files."""
+    """A process that the sandbox started, with its output in files."""
 
     sandbox: "Sandbox"
-    number: int
+    handle: "int | subprocess.Popen[bytes]"
+    """The agent's number for it, or the process itself if it is on the machine's own network."""
     argv: tuple[str, ...]
     stdout: Path
     stderr: Path
@@ -65,7 +84,10 @@ class Process:
         return self.sandbox.poll([self])[0]
 
     def send_signal(self, signal_number: int) -> None:
-        self.sandbox.agent.send_signal(self.number, signal_number)
+        if isinstance(self.handle, int):
+            self.sandbox.agent.send_signal(self.handle, signal_number)
+        else:
+            self.handle.send_signal(signal_number)
 
     def kill(self) -> None:
         self.send_signal(signal.SIGKILL)
@@ -113,17 +135,22 @@ class Sandbox:
         (self.directory / "logs").mkdir()
         self._lock = threading.Lock()
         self._serials = itertools.count()
+        self._environment = {**os.environ, "PATH": system_path()}
+        self._outside: list[subprocess.Popen[bytes]] = []
+        # A process outside is killed when the thread that started it ends, so one thread lasts.
+        self._parent_thread = ThreadPoolExecutor(1)
+        limit = ["prlimit", f"--nofile={raise_file_limit()}:"]
         ours, theirs = socket.socketpair()
         with theirs, Path("/proc/self/ns/net").open("rb") as machine_network:
             descriptors = (theirs.fileno(), machine_network.fileno())
             agent = python_module("hubcache.emulation.agent.agent", self.directory, *descriptors)
             # In a session of its own, it outlives a signal to our process group and cleans up.
             self._process = subprocess.Popen(
-                [*_UNSHARE, *agent],
+                [*limit, *unshare(), *agent],
                 stdout=2,
                 pass_fds=descriptors,
                 start_new_session=True,
-                env={**os.environ, "PATH": system_path()},
+                env=self._environment,
             )
         self._connection = Connection(ours.detach())
         self._unanswered = 0
@@ -142,7 +169,7 @@ class Sandbox:
             except (EOFError, OSError):
                 raise HubcacheError(
                     "the testbed's namespaces could not be made or have ended; "
-                    "a container must be privileged to make them"
+                    "`hubcache doctor` checks the machine"
                 ) from None
         if isinstance(reply, HubcacheError):
             raise reply
@@ -153,13 +180,38 @@ class Sandbox:
         stem = self.directory / "logs" / str(next(self._serials))
         outputs = (log or stem.with_suffix(".out"), log or stem.with_suffix(".err"))
         words = tuple(map(str, argv))
-        return Process(self, self.agent.spawn(host, words, *outputs), words, *outputs)
+        if host != MACHINE:
+            return Process(self, self.agent.spawn(host, words, *outputs), words, *outputs)
+        started = self._parent_thread.submit(self._spawn_outside, words, *outputs)
+        return Process(self, started.result(), words, *outputs)
+
+    def _spawn_outside(
+        self, argv: Sequence[str], stdout: Path, stderr: Path
+    ) -> "subprocess.Popen[bytes]":
+        """From a user namespace, the agent has no way back to the machine's network."""
+        with stdout.open("ab") as out, stderr.open("ab") as err:
+            process = subprocess.Popen(
+                ["setpriv", "--pdeathsig", "KILL", *argv],
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+                env=self._environment,
+            )
+        self._outside.append(process)
+        return process
 
     def poll(self, processes: Iterable[Process]) -> list[int | None]:
         """The exit status of each, in one request."""
-        return self.agent.poll(*(process.number for process in processes))
+        handles = [process.handle for process in processes]
+        inside = iter(self.agent.poll(*(handle for handle in handles if isinstance(handle, int))))
+        return [next(inside) if isinstance(handle, int) else handle.poll() for handle in handles]
 
     def close(self) -> None:
+        for process in self._outside:
+            process.kill()
+            process.wait()
+        self._parent_thread.shutdown()
         self._connection.close()
         try:
             self._process.wait(30)
