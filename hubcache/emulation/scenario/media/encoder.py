@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,8 @@ _FRAMES_PER_S = 25
 _HEIGHT_STEP = 18
 # A playlist given as the source must not send ffmpeg to the network.
 _LOCAL = ("-protocol_whitelist", "file")
+# ffmpeg says this of an unfinished download, and then succeeds.
+_CUT_SHORT = re.compile("partial file|File ended prematurely")
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Encoder:
             *("-use_timeline", 1, "-media_seg_name", self._template),
             *("-f", "dash", directory / store.MANIFEST),
         )
+        if self._source and _CUT_SHORT.search(done.stderr):
+            raise InputError(f"{self._source.path}: the file is cut short")
         whole = (directory / self.segment(0, self._catalogue.segments)).exists()
         if done.returncode or not whole:
             cause = _last_line(done.stderr) or "the picture ends early"
@@ -91,13 +96,15 @@ class Encoder:
         ]
 
     def _ladder(self, number: int) -> list[object]:
-        heights = heights_of(self._ladder_kbps)
+        heights = _heights(self._ladder_kbps)
         duration_s = self._catalogue.duration_s
         words: list[object] = ["-filter_complex_threads", 1]
         if source := self._source:
             # Each video takes up where the last one ended, and a short source starts again.
             start_s = number * duration_s % source.duration_s
-            words += [*_LOCAL, "-stream_loop", -1, "-ss", f"{start_s:.3f}", "-i", source.path]
+            # Endless looping would never end on a file that yields no picture.
+            loops = math.ceil(duration_s / source.duration_s) + 1
+            words += [*_LOCAL, "-stream_loop", loops, "-ss", f"{start_s:.3f}", "-i", source.path]
             picture = f"[0:V:0]fps={self._frame_rate}:start_time=0,format=yuv420p"
         else:
             picture = self._pattern(number, heights[-1])
@@ -132,7 +139,7 @@ class Encoder:
         return f"{sound},aformat=channel_layouts={layout}"
 
 
-def heights_of(ladder_kbps: list[int]) -> list[int]:
+def _heights(ladder_kbps: list[int]) -> list[int]:
     """Rising heights. They are about half a streaming service's, to be cheap to code and play."""
     heights = [0]
     for kbps in ladder_kbps:
