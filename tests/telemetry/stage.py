@@ -37,6 +37,8 @@ class Stage:
         self.status = status | {"ready": True, "problems": []}
         self.videos, self.routes = [], []
         self.away = False
+        self.truth, self.truth_requests = None, 0
+        """What a testbed's relay would answer."""
         self.script = iter(())
         """Changes to the first site, one for each status that is asked for."""
 
@@ -48,6 +50,14 @@ class Stage:
         self.routes = [
             {"site": viewer_at, "replica": holder, "path": path, "delay_ms": 5, "units": 1}
         ]
+
+    @web.middleware
+    async def relay(self, request, handler):
+        if request.path == "/map/truth.json":
+            self.truth_requests += 1
+            if self.truth is not None:
+                return web.json_response(self.truth)
+        return await handler(request)
 
     async def answer(self, request):
         route = request.match_info["route"]
@@ -66,6 +76,7 @@ class Stage:
 @contextmanager
 def staged():
     stage, app, loop = Stage(), web.Application(), asyncio.new_event_loop()
+    app.middlewares.append(stage.relay)
     app.add_routes([*map_routes(), web.get("/v1/{route}", stage.answer)])
     runner = web.AppRunner(app)
     loop.run_until_complete(runner.setup())

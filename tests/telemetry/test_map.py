@@ -187,3 +187,42 @@ def test_it_asks_a_real_controller_for_the_token(page, tmp_path):
         assert len(page.until(page.sites)) == 5
         assert not page.each("dialog[open]")
         assert TOKEN not in page.driver.current_url
+
+
+def test_a_testbed_shows_viewers_moving_and_fades_that_the_controller_does_not_know(page, stage):
+    positions = {"a": {"x_m": 0, "y_m": 0}, "b": {"x_m": 400, "y_m": 0}}
+    stage.set(tree(["a", "b"], positions))
+    stage.add_video(VIDEO, holder="a", viewer_at="a")
+    viewer = {"name": "u1", "address": "10.1.0.7", "site": "a", "rate_mbps": 2}
+    stage.truth = {
+        "links": [{"from": "a", "to": "b", "rate_mbps": 4}],
+        "viewers": [viewer | {"position": [100, 0]}],
+        "area": [[0, -100], [400, 0]],
+    }
+    show(page, stage)
+
+    def place_m():
+        (box,) = page.each("#graph .user", "element.getBoundingClientRect()")
+        (a, _), (b, _) = circles(page)["a"], circles(page)["b"]
+        x, y = box["x"] + box["width"] / 2 - a[0], a[1] - box["y"] - box["height"] / 2
+        return [400 * x / (b[0] - a[0]), 400 * y / (b[0] - a[0])]
+
+    page.until(lambda: place_m() == pytest.approx([100, 0], abs=3))
+    assert page.lanes(".faded") == {("a", "b")}
+    assert "the controller assumes 20" in page.text("#graph .faded title")
+    stage.truth["viewers"] = [viewer | {"position": [300, -100], "site": "b"}]
+    stage.truth["links"] = [{"from": "a", "to": "b", "rate_mbps": 0}]
+    page.until(lambda: page.lanes(".down") == {("a", "b")})
+    page.until(lambda: place_m() == pytest.approx([300, -100], abs=3))
+    assert "from b" in page.text(".roamer")
+    assert page.errors() == []
+
+
+def test_a_real_cluster_is_asked_only_once_whether_it_is_a_testbed(page, stage):
+    page.driver.get("about:blank")
+    stage.set(tree(["a", "b"]))
+    stage.script = iter([{}, {"edge_alive": False}])
+    show(page, stage)
+    page.until(lambda: page.sites(".faulty"))
+    assert stage.truth_requests == 1
+    assert not page.each(".roamer, .tether")

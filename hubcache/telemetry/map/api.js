@@ -30,6 +30,17 @@ export function setToken(text) {
   token = stored("sessionStorage", TOKEN_KEY, text.trim());
 }
 
+let truthKnown = true;
+
+/** What a testbed knows and its controller may not. A real cluster has null, and is asked once. */
+export async function getTruth() {
+  if (!truthKnown) return null;
+  const reply = await fetch("map/truth.json", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  const truth = reply.ok ? await reply.json() : null;
+  truthKnown = truth !== null;
+  return truth;
+}
+
 export async function get(route, query = {}) {
   const reply = await fetch(`v1/${route}?${new URLSearchParams(query)}`, {
     headers: hasToken() ? { Authorization: `Bearer ${token}` } : {},

@@ -4,6 +4,7 @@ import { classes, h, render } from "./dom.js";
 import { arrange, distance, project } from "./layout.js";
 import { drawLinks } from "./links.js";
 import { drawOrigin, drawSite } from "./sites.js";
+import { drawTethers, drawViewers } from "./viewers.js";
 
 const MOST_ZOOM = 16;
 const DRAG_PX = 4;
@@ -43,10 +44,11 @@ export class Graph {
       scene.hub,
       scene.sites.map((site) => [site.name, site.position, site.backhaul]),
       scene.links.map((link) => [link.from, link.to]),
+      scene.area,
     ]);
     if (shape === this.#shape) return this.#draw();
     this.#shape = shape;
-    this.#plan = arrange(scene.sites, scene.links, scene.hub);
+    this.#plan = arrange(scene.sites, scene.links, scene.hub, scene.area);
     if (!this.#plan.sites.has(this.#current)) this.#current = scene.hub;
     this.#place();
   }
@@ -98,7 +100,9 @@ export class Graph {
           {},
           [...origins].map(([name, point]) => drawOrigin(name, point, radius)),
         ),
+        h("g", {}, drawTethers(scene, this.#placed)),
         h("g", {}, scene.sites.map(site)),
+        h("g", {}, drawViewers(scene, this.#placed)),
       ),
     );
   }

@@ -10,8 +10,9 @@ export const distance = (a, b) => Math.hypot(a.x - b.x, a.y - b.y);
 /**
  * Sites with a position stay there. The others go where distances best match hop counts.
  * Gives a point for each site, and one for the origin behind each backhaul.
+ * `area` holds the corners, in metres, of where viewers roam.
  */
-export function arrange(sites, links, hub) {
+export function arrange(sites, links, hub, area) {
   const index = new Map(sites.map((site, at) => [site.name, at]));
   const ends = links.map((link) => [index.get(link.from), index.get(link.to)]);
   const neighbours = sites.map(() => new Set());
@@ -36,13 +37,17 @@ export function arrange(sites, links, hub) {
     if (!site.backhaul && site.name !== hub) return;
     origins.set(site.name, clearSpot(points[at], gap, [...points, ...origins.values()], segments));
   });
-  return { sites: new Map(sites.map((site, at) => [site.name, points[at]])), origins, geographic };
+  const named = new Map(sites.map((site, at) => [site.name, points[at]]));
+  return { sites: named, origins, geographic, corners: area.map(fromMetres) };
 }
+
+const fromMetres = ([east, north]) => ({ x: east, y: -north });
 
 /** Fits a plan into a box, zoomed about its centre and panned, with the radius that sites get. */
 export function project(plan, width, height, zoom) {
   const all = [...plan.sites.values(), ...plan.origins.values()];
-  const [xs, ys] = [all.map(({ x }) => x), all.map(({ y }) => y)];
+  const shown = [...all, ...plan.corners];
+  const [xs, ys] = [shown.map(({ x }) => x), shown.map(({ y }) => y)];
   const [left, right] = [Math.min(...xs), Math.max(...xs)];
   const [top, bottom] = [Math.min(...ys), Math.max(...ys)];
   const gap = spacing(all) ?? 1;
@@ -52,13 +57,11 @@ export function project(plan, width, height, zoom) {
   const even = Math.min(fitX, fitY, LONGEST_HOP_PX / gap);
   const stretch = plan.geographic ? 1 : MOST_STRETCH;
   const [scaleX, scaleY] = [fitX, fitY].map((fit) => zoom * Math.min(fit, even * stretch));
-  const toPixels = (points) =>
-    new Map(
-      [...points].map(([name, { x, y }]) => [
-        name,
-        { x: (x - (left + right) / 2) * scaleX, y: (y - (top + bottom) / 2) * scaleY },
-      ]),
-    );
+  const scaled = ({ x, y }, factor = 1) => ({
+    x: (x - (left + right) / 2) * scaleX * factor,
+    y: (y - (top + bottom) / 2) * scaleY * factor,
+  });
+  const toPixels = (points) => new Map([...points].map(([name, point]) => [name, scaled(point)]));
   const [sites, origins] = [toPixels(plan.sites), toPixels(plan.origins)];
   const points = [...sites.values(), ...origins.values()];
   const roomy = (zoom * Math.sqrt((width * height) / points.length)) / 6;
@@ -74,7 +77,8 @@ export function project(plan, width, height, zoom) {
     ...points.map(({ y }) => (zoom * (height / 2 - margin)) / Math.abs(y)),
   );
   for (const point of points) Object.assign(point, { x: point.x * shrink, y: point.y * shrink });
-  return { sites, origins, radius: radius * shrink };
+  const locate = (position) => scaled(fromMetres(position), shrink);
+  return { sites, origins, radius: radius * shrink, locate };
 }
 
 function median(values) {

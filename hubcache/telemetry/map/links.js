@@ -3,7 +3,7 @@
 import { classes, h } from "./dom.js";
 import * as format from "./format.js";
 import { distance } from "./layout.js";
-import { linkState, wayKey } from "./scene.js";
+import { wayKey, withState } from "./scene.js";
 
 const IDLE_MBPS = 0.05;
 const MOST_LABELLED_LANES = 80;
@@ -24,7 +24,7 @@ export function drawLinks(scene, { sites, origins, radius }) {
     .map((link) => {
       const start = link.from === null ? origins.get(link.to) : sites.get(link.from);
       const back = ways.get(wayKey(link.to, link.from));
-      const share = Math.min((link.load_mbps ?? 0) / (link.rate_mbps ?? busiestMbps), 1);
+      const share = Math.min((link.load_mbps ?? 0) / (link.rate_mbps || busiestMbps), 1);
       return lane(link, back, start, sites.get(link.to), { radius, share, labelled });
     });
 }
@@ -36,9 +36,10 @@ function backhaul(site, scene) {
     up: true,
     load_mbps: site.backhaul_load_mbps,
     rate_mbps: site.backhaul_rate_mbps,
+    configured_rate_mbps: site.backhaul_rate_mbps,
     used: scene.routes.some((route) => route.replica === null && route.path[0] === site.name),
   };
-  return { ...link, state: linkState(link) };
+  return withState(link, site.true_backhaul_mbps);
 }
 
 /** It is drawn along the x axis, and then turned into place. */
@@ -101,6 +102,9 @@ function describeLink(link) {
   const facts = [
     `${format.load(link.load_mbps, link.rate_mbps)} Mbit/s`,
     link.state === "faded" && `faded from ${format.number(link.configured_rate_mbps)}`,
+    link.believed_mbps &&
+      link.believed_mbps !== link.rate_mbps &&
+      `the controller assumes ${format.number(link.believed_mbps)}`,
     link.from !== null && `delay ${format.milliseconds(link.delay_ms)}`,
     link.from !== null && `weight ${format.milliseconds(link.weight_ms)}`,
   ];

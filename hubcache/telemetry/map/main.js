@@ -1,6 +1,6 @@
 // Polls the controller, keeps what the user chose, and redraws.
 
-import { Refusal, get, hasToken, setToken, stored } from "./api.js";
+import { Refusal, get, getTruth, hasToken, setToken, stored } from "./api.js";
 import { drawCharts } from "./charts.js";
 import { render } from "./dom.js";
 import { count } from "./format.js";
@@ -26,7 +26,8 @@ let listedOrder = [];
 async function poll() {
   const started = performance.now();
   try {
-    state.status = await get("status");
+    const [status, truth] = await Promise.all([get("status"), getTruth()]);
+    Object.assign(state, { status, truth });
     past.add(performance.now() / 1000, state.status);
     outage = null;
     if (!document.hidden && started >= nextListingAt) await readContent();

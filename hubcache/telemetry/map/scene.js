@@ -10,7 +10,7 @@ const colours = new Map();
 
 export const wayKey = (from, to) => JSON.stringify([from, to]);
 
-export function buildScene({ status, placement, routes, video, site }) {
+export function buildScene({ status, truth, placement, routes, video, site }) {
   const urls = placement.videos.map((entry) => entry.video);
   const names = videoNames(urls);
   assignColours(urls);
@@ -33,7 +33,16 @@ export function buildScene({ status, placement, routes, video, site }) {
   const used = new Set(
     chosenRoutes.flatMap(({ path }) => path.slice(1).map((to, hop) => wayKey(path[hop], to))),
   );
-  const sites = status.sites.map((entry) => describeSite(entry, status, videos));
+  const rates = new Map(truth?.links?.map((way) => [wayKey(way.from, way.to), way.rate_mbps]));
+  const placed = status.sites.filter((entry) => entry.position).length > 1;
+  const roamers = ((placed && truth?.viewers) || []).map((viewer) => ({
+    ...viewer,
+    ...describeUser(status.users.find((user) => user.address === viewer.address) ?? viewer, videos),
+  }));
+  const sites = status.sites.map((entry) => ({
+    ...describeSite(entry, status, videos),
+    true_backhaul_mbps: rates.get(wayKey(null, entry.name)),
+  }));
   return {
     hub: status.hub,
     videos,
@@ -42,16 +51,23 @@ export function buildScene({ status, placement, routes, video, site }) {
     routes: chosenRoutes,
     sites,
     opened: sites.find((entry) => entry.name === site) ?? null,
+    roamers,
+    area: (roamers.length && truth.area) || [],
     links: status.links.map((link) => ({
-      ...link,
-      state: linkState(link),
+      ...withState(link, rates.get(wayKey(link.from, link.to))),
       used: used.has(wayKey(link.from, link.to)),
     })),
   };
 }
 
-export function linkState({ up, load_mbps: load, rate_mbps: rate, configured_rate_mbps: usual }) {
-  if (!up) return "down";
+/** `trueMbps` is the rate that a testbed has set, if any. */
+export function withState(link, trueMbps) {
+  const actual = { ...link, rate_mbps: trueMbps ?? link.rate_mbps, believed_mbps: link.rate_mbps };
+  return { ...actual, state: linkState(actual) };
+}
+
+function linkState({ up, load_mbps: load, rate_mbps: rate, configured_rate_mbps: usual }) {
+  if (!up || rate === 0) return "down";
   if (rate && rate < FADED_SHARE * usual) return "faded";
   return rate && load > BUSY_SHARE * rate ? "busy" : "up";
 }
@@ -66,12 +82,13 @@ function describeSite(site, status, videos) {
     holdings: videos
       .filter((video) => video.held.has(site.name))
       .map((video) => ({ video, ...video.held.get(site.name) })),
-    users: users.map((user) => {
-      const url = user.watching.at(-1);
-      const video = videos.find((entry) => entry.url === url);
-      return { address: user.address, watching: url, video };
-    }),
+    users: users.map((user) => describeUser(user, videos)),
   };
+}
+
+function describeUser({ address, watching = [] }, videos) {
+  const url = watching.at(-1);
+  return { address, watching: url, video: videos.find((entry) => entry.url === url) };
 }
 
 /** The most wanted videos get the colours, and keep them while they stay near the top. */

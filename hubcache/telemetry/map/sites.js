@@ -95,24 +95,27 @@ function ring(site, scene, radius) {
 
 /** Users stand in the widest opening between the site's links. A crowd becomes a number. */
 function users(site, scene, radius, bearings) {
+  const present = site.users.filter(
+    (user) => !scene.roamers.some(({ address }) => address === user.address),
+  );
   const dot = Math.max(0.165 * radius, 2.2);
   const orbit = radius + 4 + 1.3 * dot;
   const step = (2.6 * dot) / orbit;
   const { middle, width } = widestOpening(bearings);
   const room = Math.max(Math.floor((Math.min(width, TURN / 2) - 0.5) / step), 4);
-  if (site.users.length > room) {
-    const watching = site.users.some(({ video }) => video && video === scene.chosen);
+  if (present.length > room) {
+    const watching = present.some(({ video }) => video && video === scene.chosen);
     const size = 2 * dot + 1;
     const { x, y } = towards({ x: 0, y: 0 }, middle, 1.1 * radius + size);
     return h(
       "g",
       { class: classes("crowd", watching && "chosen"), transform: `translate(${x} ${y})` },
       h("circle", { r: size }),
-      h("text", { "font-size": size + 1 }, site.users.length),
+      h("text", { "font-size": size + 1 }, present.length),
     );
   }
-  const dots = site.users.map((user, index) => {
-    const angle = middle + step * (index - (site.users.length - 1) / 2);
+  const dots = present.map((user, index) => {
+    const angle = middle + step * (index - (present.length - 1) / 2);
     const { x, y } = towards({ x: 0, y: 0 }, angle, orbit);
     const kind = user.watching ? (user.video?.paint ?? "other") : "idle";
     return h(
