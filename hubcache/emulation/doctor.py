@@ -25,7 +25,7 @@ _VETH = "ip link add one type veth peer name two"
 # What the testbed asks of the kernel: a name, the modules behind it, and commands that use it.
 _KERNEL_NEEDS = (
     ("virtual links", "veth", _VETH),
-    ("rate limits", "sch_tbf", "tc qdisc add dev lo root tbf rate 1mbit burst 4k limit 9k"),
+    ("rate limits", "sch_htb", "tc qdisc add dev lo root htb"),
     (
         "packet redirection",
         "sch_ingress cls_u32 act_mirred",
@@ -134,10 +134,13 @@ def _kernel() -> Iterator[Check]:
     if "netem" in absent:
         yield from (_program(p, "testbed") for p in packages() if p.purpose == "delay")
     needs = list(_KERNEL_NEEDS)
-    if absent and (obstacle := tap_obstacle()):
-        yield Check("testbed", "tap devices", "missing", obstacle.cause, obstacle.fix)
-    elif absent:
+    if not (obstacle := tap_obstacle()):
         needs.append(("tap devices", "tun", "ip tuntap add one mode tap"))
+    elif absent:
+        yield Check("testbed", "tap devices", "missing", obstacle.cause, obstacle.fix)
+    else:
+        detail = f"{obstacle.cause}, so neither airtime nor a viewer's link can be shaped"
+        yield Check("testbed", "tap devices", "note", detail, obstacle.fix)
     for name, modules, script in needs:
         if failure := kernel_refusal(script):
             yield Check("testbed", name, "missing", failure, f"sudo modprobe -a {modules}")

@@ -57,9 +57,9 @@ def test_a_missing_program_names_its_package(programs):
     ("program", "pattern", "expected"),
     [
         ("unshare", "*", {"namespaces": "missing"}),
-        ("unshare", "*tbf*", {"rate limits": "missing"}),
+        ("unshare", "*htb*", {"rate limits": "missing"}),
         ("unshare", "*netem*", {"netem": "note"}),
-        ("unshare", "*tuntap*", {}),
+        ("unshare", "*tuntap*", {"tap devices": "missing"}),
         ("unshare", "*add-dp*|*tuntap*", {"kernel datapath": "note", "tap devices": "missing"}),
         ("ffmpeg", "*libx264*", {"H.264 encoder": "missing"}),
     ],
@@ -118,7 +118,7 @@ def test_what_forbids_namespaces_is_named(programs, monkeypatch, uid, error, fil
 )
 def test_a_stand_in_is_needed_only_without_netem(programs, absent, name, cause):
     (programs / absent).unlink()
-    assert findings() == {}
+    assert all(check.state == "note" for check in findings().values())
     requirements.require("testbed")
     fail_on(programs / "unshare", "*netem*")
     assert {n: check.state for n, check in findings().items()} == {"netem": "note", name: "missing"}

@@ -19,7 +19,9 @@ from tests.stock_kernel.guest import SCENARIO, run_in_guest
 from tests.stock_kernel.kernel import stock_kernel
 
 ROOT = Path(__file__).resolve().parents[2]
-TESTS = "tests/testbed/test_links*.py tests/stock_kernel/in_guest.py"
+# The tests without root come first, while no module has been loaded for them.
+TESTS = "tests/stock_kernel/in_guest.py tests/testbed/test_links*.py"
+SOURCES = [ROOT / name for name in ("hubcache", "tests", "benchmarks")]
 
 
 def check_machine():
@@ -32,7 +34,8 @@ def check_machine():
 def prepare(pytest):
     """Do here what would be slow in the guest: encode, compile, and find bad arguments."""
     encode(load_scenario(str(SCENARIO)).catalogue)  # the link tests have the same videos
-    compileall.compile_dir(ROOT / "hubcache", quiet=2)
+    for folder in SOURCES:
+        compileall.compile_dir(folder, quiet=2)
     # Collecting saves the bytecode of the tests, with their assertions rewritten.
     argv = ["env", "-u", "PYTHONDONTWRITEBYTECODE", *pytest, "--collect-only"]
     done = subprocess.run(argv, cwd=ROOT, capture_output=True, text=True, check=False)
@@ -45,7 +48,8 @@ def main(arguments):
     check_machine()
     prefix = Path(sys.prefix).resolve()
     python = prefix / "bin" / Path(sys.executable).name
-    pytest = [str(python), "-m", "pytest", "-o", f"testpaths={TESTS}", *arguments]
+    pytest = [str(python), "-m", "pytest", "-p", "tests.stock_kernel.plugin"]
+    pytest += ["-o", f"testpaths={TESTS}", *arguments]
     prepare(pytest)
     kernel = stock_kernel()
     cache = cache_directory().parents[1].resolve()
@@ -55,7 +59,7 @@ def main(arguments):
     folders = [ROOT, ROOT.parent / "shared", prefix, Path(sys.base_prefix), cache / "hubcache"]
     print(f"Booting Linux {kernel.release}", file=sys.stderr)
     started = time.monotonic()
-    status = run_in_guest(kernel, ["env", *environment, *pytest], ROOT, folders)
+    status = run_in_guest(kernel, ["env", *environment, *pytest], ROOT, folders, SOURCES)
     print(f"The guest ran for {time.monotonic() - started:.0f} s", file=sys.stderr)
     return status
 

@@ -1,6 +1,7 @@
 """A QEMU guest that sees this machine's programs, cannot change them, and has no network device."""
 
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -35,12 +36,18 @@ sleep 60
 """
 
 
-def run_in_guest(kernel, argv, directory, folders):
-    """The exit status of a command. The guest sees /usr, /etc and `folders` where the host does."""
+def run_in_guest(kernel, argv, directory, folders, sources):
+    """The exit status of a command. The guest sees /usr, /etc and `folders` where the host does.
+
+    It sees the folders in `sources` as they are now, so that they may be edited while it runs.
+    """
     mounts = [(folder, folder) for folder in _outermost([Path("/usr"), Path("/etc"), *folders])]
     mounts.append((kernel.modules, Path("/usr/lib/modules", kernel.release)))
     with tempfile.TemporaryDirectory(prefix="hubcache-guest-") as scratch:
-        job = Path(scratch)
+        job = Path(scratch, "job")
+        job.mkdir()
+        for index, source in enumerate(sources):
+            mounts.append((shutil.copytree(source, Path(scratch, str(index))), source))
         command = ["qemu-system-x86_64", *_MACHINE, "-append", _KERNEL_ARGUMENTS]
         command += ["-kernel", kernel.image, "-initrd", kernel.initramfs(), *_share("job", job)]
         for index, (source, _) in enumerate(mounts):

@@ -2,7 +2,7 @@
 # The guest's first program. It makes a root in memory from the host's folders, and runs the job.
 set -e
 /busybox mkdir -p /tools /new
-for tool in mkdir mount insmod ln rm switch_root; do /busybox ln -s /busybox /tools/$tool; done
+for tool in mkdir mknod mount insmod ln rm switch_root; do /busybox ln -s /busybox /tools/$tool; done
 export PATH=/tools
 for module in /modules/*; do insmod "$module"; done
 
@@ -14,7 +14,8 @@ mkdir -m 1777 /new/tmp /new/var/tmp
 ln -s ../run /new/var/run
 for name in bin sbin lib lib64; do ln -s usr/$name /new/$name; done
 mount -t devtmpfs dev /new/dev
-mkdir /new/dev/pts /new/dev/shm
+mkdir /new/dev/pts /new/dev/shm /new/dev/net
+mknod -m 666 /new/dev/net/tun c 10 200 # as udev would
 mount -t devpts -o ptmxmode=666 pts /new/dev/pts
 ln -s /proc/self/fd /new/dev/fd
 ln -s fd/0 /new/dev/stdin
@@ -32,6 +33,6 @@ while read -r tag folder; do
         overlay "/new$folder"
 done </new/run/job/folders
 
-# With neither this nor /dev/net/tun, a testbed runs on netem and the kernel datapath or not at all.
+# A machine with netem must not need it.
 rm -f /new/usr/bin/wirefilter
 exec switch_root /new /bin/sh /run/job/script
