@@ -59,6 +59,7 @@ class Radios:
         }
         self._access: dict[str, AccessLink] = {}
         self._handovers: deque[dict[str, Any]] = deque(maxlen=_MOST_REMEMBERED)
+        self._bound_for: dict[str, str] = {}
         self._published_s = -_PUBLISH_S
         self._lock = threading.Lock()
         self._stopped = threading.Event()
@@ -149,9 +150,13 @@ class Radios:
             for at_s, site in viewer.terminal.advance(until_s)
         ]
         for at_s, user, site in sorted(due):
-            self._bed.handover(user, site)
+            self._bound_for[user] = site
             with self._lock:
                 self._handovers.append({"user": user, "at_s": at_s, "site": site})
+        for user, site in list(self._bound_for.items()):
+            # A switch that is restarting has no port to plug into.
+            if site not in self._bed.stopped_switches:
+                self._bed.handover(user, self._bound_for.pop(user))
 
     def _publish(self) -> None:
         """For the live map, which the relay gives this file in place of the controller's."""

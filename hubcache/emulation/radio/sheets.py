@@ -21,8 +21,10 @@ TIME: Units = {
     **dict.fromkeys(("time_min", "minute", "minutes"), 60),
 }
 
-_LIST = re.compile(r"\s*(#.*\s*|//.*\s*|---\s*)*(\[\s*[\[{\]]|\{|- )")
+_LIST = re.compile(r"\s*((#|//|---).*\n\s*)*(\[\s*[\[{\]]|\{|- )")
 _BLANK = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+# In seconds since 1970 this is the year 5138, and in milliseconds 1973.
+_IMPOSSIBLE_S = 1e11
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,9 @@ class Sheet:
             times_s = [self._read(record, column, dates, text) for record, text in pairs]
         else:
             times_s = [self.amount(record, column, TIME) for record in self.records]
+            if times_s[0] > _IMPOSSIBLE_S:
+                cause = f"{texts[0]} cannot be seconds; name a column of milliseconds time_ms"
+                raise self.error(self.records[0], column, cause)
         for index in range(1, len(texts)):
             # Sorting would put the hours after midnight first.
             if is_clock(texts[index]) and times_s[index] < times_s[index - 1] - 12 * 3600:
@@ -116,11 +121,16 @@ class Sheet:
             raise self.error(record, column, cause) from None
 
 
+def _key(name: str) -> str:
+    """Case is dropped, but kBps must not become kbps."""
+    return column_key(re.sub(r"(?<=[kKMG])Bps", "byte_s", name))
+
+
 def _tabled(path: Path, names: set[str]) -> tuple[list[Record], list[str], str]:
     table = open_table(path, names)
     if not table.header:
         raise InputError(f"{path}: put a row of column names first; {table.describe()}")
-    columns = [column_key(name) for name in table.header]
+    columns = [_key(name) for name in table.header]
     records = []
     for line, cells in table:
         if cause := table.overflow(cells):
@@ -144,7 +154,7 @@ def _listed(path: Path, text: str) -> list[Record]:
             raise InputError(
                 f"{path}: entry {number}: expected keys with values, got {entry!r:.60}"
             )
-        cells = {column_key(str(key)): plain(str(value)).strip() for key, value in pairs}
+        cells = {_key(str(key)): plain(str(value)).strip() for key, value in pairs}
         if len(cells) < len(pairs):
             raise InputError(f"{path}: entry {number}: a key appears twice")
         records.append(Record(f"entry {number}", cells))
