@@ -1,7 +1,7 @@
 """What `hubcache replay` reads, shows and writes."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -62,16 +62,22 @@ def _of_scenario(name: str) -> "tuple[Comparison, dict[str, str], list[str]]":
     own = {
         each: scenario.options_of(each) for each in (*names, scenario.cluster.controller.strategy)
     }
+    cluster = scenario.cluster
+    if "segment_size" not in cluster.model_fields_set:
+        cluster = cluster.model_copy(update={"segment_size": scenario.catalogue.segment_bytes})
+    notes: list[str] = []
+    requests = scenario_requests(scenario, notes.append)
     # At a scenario's pace, the live controller plans after every request.
-    comparison = Comparison(
-        scenario.cluster, scenario_requests(scenario), names, own_options=own, replan_s=0
-    )
-    faults = any(event.action != "handover" for event in scenario.events)
-    notes = ["A replay has no faults, so the scenario's are left out."] if faults else []
+    comparison = Comparison(cluster, requests, names, own_options=own, replan_s=0)
+    if any(event.action != "handover" for event in scenario.events):
+        notes.append("A replay has no faults, so the scenario's are left out.")
+    if len(ladder := scenario.catalogue.ladder_kbps) > 1:
+        kbps = ladder[scenario.catalogue.reference]
+        notes.append(f"Every viewer takes {kbps:g} kbit/s: in a replay no player adapts.")
     return comparison, {"Requests": f"scenario {name}"}, notes
 
 
-def scenario_requests(scenario: "Scenario") -> "list[Request]":
+def scenario_requests(scenario: "Scenario", say: Callable[[str], None] = note) -> "list[Request]":
     """One request each time that a viewer enters a unit, as the edge reports it to the hub."""
     from hubcache.emulation.scenario.media import encode
     from hubcache.emulation.scenario.schedule import segment_requests
@@ -80,10 +86,10 @@ def scenario_requests(scenario: "Scenario") -> "list[Request]":
     number = {site.name: index for index, site in enumerate(scenario.cluster.sites)}
     run = scenario.cluster.caching.unit_segments
     requests = []
-    for request in segment_requests(scenario):
-        if request.segment % run == 0:
-            video = videos[request.video]
-            segments = video.segments[request.segment : request.segment + run]
+    for request in segment_requests(scenario, say):
+        if request.jumped or request.segment % run == 0:
+            video, first = videos[request.video], request.segment // run * run
+            segments = video.segments[first : first + run]
             size = float(sum(video.sizes[name] for name in segments))
             unit = f"{video.name}/{request.segment // run}"
             requests.append((request.at_s, number[request.site], unit, size))

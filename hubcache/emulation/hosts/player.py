@@ -1,155 +1,155 @@
-"""A DASH player without a picture, which knows only the origin's URL.
+"""The built-in player of DASH and HLS, which has no picture: `JOB`.
 
-It takes the path of a job in JSON, and prints a line of JSON for each file that it fetches. A
-testbed runs dozens of players, so this module needs only the standard library.
+Nothing is decoded, so playback is arithmetic. Once a segment is in the buffer its time on the
+screen is known, and it is reported at once.
 """
 
-import hashlib
-import http.client
-import itertools
-import json
+import math
 import sys
-import time
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections import deque
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
-from urllib.parse import urljoin, urlsplit
-from xml.etree import ElementTree
 
-from hubcache.emulation.hosts.records import Fetch, Played
+from hubcache.emulation.hosts import records
+from hubcache.emulation.hosts.abr import RULES, Moment
+from hubcache.emulation.hosts.client import Client, InterruptedFetchError
+from hubcache.emulation.hosts.job import SLACK_S, File, Job, Piece, Span, Title, Track, View, load
+from hubcache.emulation.hosts.records import Fetch, Kind, Record
+from hubcache.emulation.hosts.screen import Screen
 
-RETRY_PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0, 2.0, 2.0)
-READ_TIMEOUT_S = 5.0
-
-
-@dataclass(frozen=True)
-class Playlist:
-    init: str
-    segments: list[str]
-    segment_s: float
-    bitrate_kbps: float
+Report = Callable[[Record], None]
 
 
-def read_manifest(path: str, text: bytes) -> Playlist:
-    """The files of a manifest with one numbered template and a timeline, like the catalogue's."""
-    root = ElementTree.fromstring(text)
-    template = next(root.iterfind(".//{*}SegmentTemplate")).attrib
-    runs = [run.attrib for run in root.iterfind(".//{*}S")]
-    segment_s = int(runs[0]["d"]) / int(template["timescale"])
-    first = int(template["startNumber"])
-    numbers = range(first, first + sum(1 + int(run.get("r", 0)) for run in runs))
-    names = (template["media"].replace("$Number$", str(number)) for number in numbers)
-    segments = [urljoin(path, name) for name in names]
-    kbps = int(next(root.iterfind(".//{*}Representation")).attrib["bandwidth"]) / 1000
-    return Playlist(urljoin(path, template["initialization"]), segments, segment_s, kbps)
+def play(job: Job, client: Client, report: Report) -> None:
+    """A view starts at its time, or else once the one before has nothing more to fetch."""
+    for number, view, title in job.programme():
+        client.sleep_until(view.at_s)
+        with closing(client):
+            _Playback(job, client, report, title, Screen(job.user, number, title, report)).run(view)
 
 
-class Player:
-    """`digests` gives each path's SHA-256. Times count from `epoch`, on the monotonic clock."""
+class _Playback:
+    """One view. The player does not know when the viewer will leave, so it fetches past that."""
 
     def __init__(
-        self,
-        user: str,
-        origin: str,
-        digests: Mapping[str, str],
-        buffer_s: float,
-        epoch: float,
-        report: Callable[[Fetch | Played], None],
+        self, job: Job, client: Client, report: Report, title: Title, screen: Screen
     ) -> None:
-        self._user = user
-        self._digests = digests
-        self._buffer_s = buffer_s
-        self._epoch = epoch
+        self._client = client
         self._report = report
-        self._views = itertools.count()
-        self._server = http.client.HTTPConnection(urlsplit(origin).netloc, timeout=READ_TIMEOUT_S)
+        self._title = title
+        self._screen = screen
+        pieces = title.ladder[title.reference].pieces
+        self._end_s = pieces[-1].end_s
+        segment_s = sorted(p.end_s - p.start_s for p in pieces)[len(pieces) // 2]
+        self._room_s = max(job.buffer_s - segment_s, 0)
+        ladder_kbps = [track.bitrate_kbps for track in title.ladder]
+        rule = RULES.get(job.abr)
+        self._rule = rule(ladder_kbps, segment_s, job.buffer_s) if rule else None
+        self._opened: set[File] = set()
+        self._sound_until_s = 0.0
+        self._unseen: deque[tuple[Piece, float | None]] = deque()
+        """What was fetched past a span's end, with its bitrate, or None if it was lost."""
+        self._leaves_s = math.inf
+        """When playback reaches the span's end, once that is in the buffer."""
 
-    def watch(self, manifest: str, at_s: float) -> None:
-        """Play one video from `at_s`, and return once its last segment is in the buffer."""
-        self._sleep_until(at_s)
-        view, video, began_s = next(self._views), manifest.split("/")[1], self._now_s()
-        fetch, text = self._fetch(manifest, "manifest")
-        self._report(fetch)
-        if fetch.outcome != "ok":
+    def run(self, view: View) -> None:
+        client, began_s = self._client, self._client.now_s()
+        if self._fetch(self._title.manifest, "manifest").outcome != "ok":
+            self._screen.wait(client.now_s() - began_s)
+            self._screen.end(client.now_s(), self._title.segments_in(*view.spans))
             return
-        playlist = read_manifest(manifest, text)
-        self._report(self._fetch(playlist.init, "init")[0])
-        room_s = max(self._buffer_s - playlist.segment_s, 0)
-        runs_dry_s: float | None = None
-        for path in playlist.segments:
-            if runs_dry_s is not None:
-                self._sleep_until(runs_dry_s - room_s)
-            fetch, _ = self._fetch(path, "segment")
-            now_s = self._now_s()
-            plays_s = max(now_s, runs_dry_s or 0)
-            played = Played(
-                self._user, view, video, plays_s, playlist.segment_s, playlist.bitrate_kbps
-            )
-            if runs_dry_s is None:
-                runs_dry_s = now_s
-                played = replace(played, waited_s=now_s - began_s, wait="start")
+        for index, span in enumerate(view.spans):
+            if index:
+                client.sleep_until(self._leaves_s)
+                began_s = client.now_s()
+                self._screen.seek(began_s)
+            self._leaves_s = math.inf
+            with suppress(InterruptedFetchError):
+                self._watch(span, began_s)
+        self._screen.end(client.now_s())
+
+    def _watch(self, span: Span, began_s: float) -> None:
+        client, screen = self._client, self._screen
+        held = self._held_from(span.start_s)
+        position_s, end_s = span.start_s, min(span.end_s, self._end_s)
+        runs_dry_s = began_s
+        while position_s < self._end_s - SLACK_S:
+            fetch = None
+            if held:
+                piece, kbps = held.popleft()
             else:
-                played = replace(played, waited_s=plays_s - runs_dry_s)
-            if fetch.outcome != "failed":
-                self._report(played)
-            self._report(replace(fetch, stall_s=max(now_s - runs_dry_s, 0.0)))
-            runs_dry_s = max(runs_dry_s, now_s) + playlist.segment_s
-        self._server.close()
-
-    def _fetch(
-        self, path: str, kind: Literal["manifest", "init", "segment"]
-    ) -> tuple[Fetch, bytes]:
-        fetch = Fetch(self._user, path, kind, self._now_s(), "failed")
-        body = b""
-        for pause_s in (*RETRY_PAUSES_S, None):
-            try:
-                body, source = self._get(path)
-            except (OSError, http.client.HTTPException) as error:
-                self._server.close()
-                fetch = replace(fetch, error=f"{type(error).__name__}: {error}")
-                if pause_s is not None:
-                    time.sleep(pause_s)
-                    fetch = replace(fetch, retries=fetch.retries + 1)
+                if runs_dry_s - self._room_s >= self._leaves_s:
+                    return
+                client.sleep_until(runs_dry_s - self._room_s)
+                level_s = max(runs_dry_s - client.now_s(), 0)
+                moment = Moment(level_s, position_s - span.start_s, self._end_s - position_s)
+                track, piece = self._choose(position_s, moment)
+                fetch = self._load(track, piece)
+                kbps = None if fetch.outcome == "failed" else track.bitrate_kbps
+            plays_s, stall_s = max(client.now_s(), runs_dry_s), 0.0
+            if self._leaves_s < math.inf:
+                self._unseen.append((piece, kbps))
             else:
-                fetch = replace(fetch, outcome="ok", size_bytes=len(body), source=source)
-                break
-        fetch = replace(fetch, fetch_ms=(self._now_s() - fetch.at_s) * 1000)
-        if fetch.outcome == "ok" and hashlib.sha256(body).hexdigest() != self._digests.get(path):
-            fetch = replace(fetch, outcome="corrupt")
-        return fetch, body
+                seen_s = min(piece.end_s, end_s) - position_s
+                stall_s = plays_s - runs_dry_s if position_s > span.start_s else 0.0
+                screen.wait(plays_s - runs_dry_s)
+                if kbps is None:
+                    screen.skip(client.now_s())
+                else:
+                    screen.show(plays_s, seen_s, kbps)
+                if piece.end_s >= end_s - SLACK_S:
+                    self._leaves_s = plays_s + end_s - position_s
+            if fetch:
+                self._report(replace(fetch, stall_s=stall_s))
+            runs_dry_s, position_s = plays_s + piece.end_s - position_s, piece.end_s
+        self._leaves_s = min(self._leaves_s, runs_dry_s)
 
-    def _get(self, path: str) -> tuple[bytes, str | None]:
-        self._server.request("GET", path)
-        response = self._server.getresponse()
-        body = response.read()
-        if response.status != 200:
-            raise http.client.HTTPException(f"status {response.status}")
-        return body, response.getheader("Hubcache-Source", "").partition(";")[0] or None
+    def _held_from(self, position_s: float) -> deque[tuple[Piece, float | None]]:
+        """A seek into the buffer keeps the rest of it. Any other empties it."""
+        held, self._unseen = self._unseen, deque()
+        while held and held[0][0].end_s <= position_s + SLACK_S:
+            held.popleft()
+        if held and held[0][0].start_s <= position_s + SLACK_S:
+            return held
+        self._sound_until_s = position_s
+        return deque()
 
-    def _now_s(self) -> float:
-        return time.monotonic() - self._epoch
+    def _choose(self, position_s: float, moment: Moment) -> tuple[Track, Piece]:
+        ladder, reference = self._title.ladder, self._title.reference
+        rung = self._rule.choose(moment) if self._rule else reference
+        # A rendition may end a few frames before the reference does.
+        tracks = (ladder[rung], ladder[reference])
+        return next((track, piece) for track in tracks if (piece := track.at(position_s)))
 
-    def _sleep_until(self, at_s: float) -> None:
-        time.sleep(max(at_s - self._now_s(), 0))
+    def _load(self, track: Track, piece: Piece) -> Fetch:
+        """Fetch a video segment, after the sound that goes with it."""
+        sound_s = 0.0
+        if audio := self._title.audio:
+            for sound in audio.between(self._sound_until_s, piece.end_s):
+                self._open(audio, sound)
+                sound_s += self._fetch(sound.file, "audio").fetch_ms / 1000
+                self._sound_until_s = sound.end_s
+        self._open(track, piece)
+        fetch, transfer_s = self._client.fetch(self._title, piece.file, "segment", self._leaves_s)
+        if self._rule and fetch.outcome != "failed":
+            other_s = sound_s + fetch.fetch_ms / 1000 - transfer_s
+            self._rule.measured(fetch.size_bytes, transfer_s, other_s)
+        return fetch
 
+    def _open(self, track: Track, piece: Piece) -> None:
+        for file in (track.playlist, *piece.needs):
+            if file and file not in self._opened:
+                self._fetch(file, "manifest" if file == track.playlist else "init")
+                self._opened.add(file)
 
-def main(job_path: str) -> None:
-    job = json.loads(Path(job_path).read_bytes())
-    player = Player(
-        job["user"],
-        job["origin"],
-        job["digests"],
-        job["buffer_s"],
-        job["epoch"],
-        lambda record: print(json.dumps(asdict(record)), flush=True),
-    )
-    # With a period, the views repeat without end.
-    period_s = job["period_s"]
-    for lap in itertools.count() if period_s else [0]:
-        for at_s, manifest in job["views"]:
-            player.watch(manifest, at_s + lap * period_s)
+    def _fetch(self, file: File, kind: Kind) -> Fetch:
+        fetch, _ = self._client.fetch(self._title, file, kind, self._leaves_s)
+        self._report(fetch)
+        return fetch
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    job = load(Path(sys.argv[1]))
+    play(job, Client(job), records.write)

@@ -1,5 +1,6 @@
 """What a player reports. Times count from the start of the run."""
 
+import json
 from dataclasses import dataclass
 from typing import Literal
 
@@ -44,3 +45,32 @@ class Played:
     """How long the picture stood still just before it."""
     wait: Literal["start", "stall", "seek"] = "stall"
     """The cause of that. The first segment of a view is its "start"."""
+
+
+@dataclass(frozen=True)
+class Missed:
+    """Video segments that a viewer wanted and never got."""
+
+    user: str
+    view: int
+    at_s: float
+    """When the player gave up on them."""
+    segments: int
+    """0 where the record only tells of a wait."""
+    waited_s: float = 0.0
+    """How long the picture stood still, beyond what any `Played` says."""
+
+
+Record = Fetch | Played | Missed
+_TYPES = {kind.__name__: kind for kind in (Fetch, Played, Missed)}
+
+
+def write(record: Record) -> None:
+    """As a line of JSON on standard output."""
+    print(json.dumps([type(record).__name__, vars(record)]), flush=True)
+
+
+def read(line: bytes) -> Record:
+    kind, values = json.loads(line)
+    record: Record = _TYPES[kind](**values)
+    return record

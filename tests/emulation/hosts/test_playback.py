@@ -7,11 +7,14 @@ import time
 import pytest
 from aiohttp import web
 
-from hubcache.emulation.hosts import player as player_module
+from hubcache.emulation.hosts import client, player
+from hubcache.emulation.hosts.job import Job, View, save
 from hubcache.emulation.hosts.origin import application
+from hubcache.emulation.hosts.records import Fetch
 from hubcache.emulation.results import playback_figures
 from hubcache.emulation.scenario.catalogue import Catalogue
 from hubcache.emulation.scenario.media import encode
+from hubcache.emulation.scenario.titles import read_title
 
 CATALOGUE = Catalogue(videos=2, segments=3, segment_s=0.24, bitrate_kbps=400)
 
@@ -26,7 +29,7 @@ def videos(tmp_path_factory):
 @pytest.fixture
 def play(videos, aiohttp_server, tmp_path, monkeypatch):
     """Watch v0, while `meddle(attempt, request)` may answer for the origin on one file."""
-    monkeypatch.setattr(player_module, "RETRY_PAUSES_S", (0, 0))
+    monkeypatch.setattr(client, "RETRY_PAUSES_S", (0, 0))
 
     async def play(file=None, meddle=None, buffer_s=10):
         attempts = 0
@@ -43,13 +46,11 @@ def play(videos, aiohttp_server, tmp_path, monkeypatch):
         app = application(videos["v0"].directory.parent, tmp_path / "log")
         app.middlewares.append(middleware)
         origin = str((await aiohttp_server(app)).make_url(""))
-        digests = {f"/v0/{name}": digest for name, digest in videos["v0"].digests.items()}
-        fetches = []
-        player = player_module.Player(
-            "u1", origin, digests, buffer_s, time.monotonic(), fetches.append
-        )
-        await asyncio.to_thread(player.watch, "/v0/manifest.mpd", 0)
-        fetches = [fetch for fetch in fetches if hasattr(fetch, "path")]
+        save(read_title(videos["v0"], 0), tmp_path / "v0")
+        job = Job("u1", origin, time.monotonic(), "fixed", buffer_s, (View(0, "v0"),), tmp_path)
+        heard = []
+        await asyncio.to_thread(player.play, job, client.Client(job), heard.append)
+        fetches = [record for record in heard if isinstance(record, Fetch)]
         return fetches, playback_figures(fetches, CATALOGUE.segments)
 
     return play

@@ -1,9 +1,12 @@
 from collections import Counter
+from itertools import pairwise
+from statistics import fmean
 
 import pytest
 
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.scenario.schedule import segment_requests, viewers
+from tests.emulation.hosts.simulated import even_movie, watch
 
 CLUSTER = {
     "hub": "h",
@@ -44,3 +47,27 @@ def test_requests_fill_the_buffer_then_keep_pace_and_follow_a_handover():
     assert [request.segment for request in requests] == list(range(8))
     assert [request.at_s for request in requests] == [0, 0, 0, 1, 2, 3, 4, 5]
     assert "".join(request.site for request in requests) == "aaaaabbb"
+
+
+def test_giving_up_and_seeking_come_as_often_as_asked_and_change_no_choice():
+    plain = {"count": 1, "views": 4000}
+    restless = plain | {"give_up_percent": 30, "seeks_per_view": 1.5}
+    views = viewers(scenario(restless))[0].views
+    assert views == viewers(scenario(restless))[0].views
+    assert [v.video for v in views] == [v.video for v in viewers(scenario(plain))[0].views]
+    assert fmean(len(view.spans) - 1 for view in views) == pytest.approx(1.5, abs=0.03)
+    assert fmean(view.spans[-1].end_s < 8 for view in views) == pytest.approx(0.3, abs=0.03)
+    for view, following in pairwise(views):
+        watched_s = sum(min(end_s, 8) - start_s for start_s, end_s in view.spans)
+        assert following.at_s == pytest.approx(view.at_s + watched_s)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_requests_are_those_of_the_player_on_an_endless_link(tmp_path, seed):
+    players = {"count": 1, "views": 1, "give_up_percent": 50, "seeks_per_view": 3}
+    restless = scenario(players, seed=seed)
+    spans = viewers(restless)[0].views[0].spans
+    fetches, _, _ = watch(tmp_path, even_movie(segments=8), [(1, 1e9)], spans=spans)
+    requests = segment_requests(restless)
+    assert [f"/0/{r.segment}" for r in requests] == [fetch.path for fetch in fetches]
+    assert [r.at_s for r in requests] == pytest.approx([f.at_s for f in fetches], abs=1e-3)

@@ -1,0 +1,29 @@
+"""`hubcache replay --scenario` asks for what the testbed's viewers would."""
+
+import json
+
+import pytest
+
+from hubcache.cli._replay import subject
+from hubcache.evaluation.traces.reader import TraceFormat
+from tests.emulation.scenario.test_schedule import CLUSTER
+
+CATALOGUE = {"videos": 1, "segments": 2, "bitrate_kbps": 600}
+
+
+@pytest.fixture
+def replayed(tmp_path):
+    def replayed(players, cluster=CLUSTER, catalogue=CATALOGUE):
+        path = tmp_path / "scenario.json"
+        path.write_text(
+            json.dumps({"cluster": cluster, "catalogue": catalogue, "players": players})
+        )
+        return subject(None, None, TraceFormat(), None, str(path))
+
+    return replayed
+
+
+@pytest.mark.parametrize(("keys", "size"), [({}, 75_000), ({"segment_size": "1 MB"}, 1e6)])
+def test_links_are_weighed_at_the_catalogues_segment_size_unless_one_is_given(replayed, keys, size):
+    comparison, _, _ = replayed({"count": 1}, CLUSTER | keys)
+    assert comparison.cluster.segment_size == size
