@@ -24,7 +24,7 @@ _TIMEOUT_S = 30
 
 
 class LinkControl:
-    """Answers one line of JSON a connection, from the testbed's own user only."""
+    """Answers one line of JSON a connection, from the testbed's own user or root."""
 
     def __init__(self, bed: "Testbed") -> None:
         self._bed = bed
@@ -59,8 +59,8 @@ class LinkControl:
             "restore": lambda: bed.restore_link(a, b),
         }
         try:
-            if uid != os.geteuid():
-                raise HubcacheError("only root may change the testbed's links; use sudo")
+            if uid not in (0, os.geteuid()):
+                raise HubcacheError("another user runs this testbed; use sudo to change its links")
             actions[request["action"]]()
         except HubcacheError as error:
             return {"error": str(error), "bad_input": isinstance(error, InputError)}

@@ -23,15 +23,14 @@ from hubcache._errors import HubcacheError, InputError
 from hubcache.emulation.agent.links import Wires
 from hubcache.emulation.agent.ovs import OpenVSwitch
 from hubcache.emulation.agent.programs import run, succeeds
-from hubcache.emulation.agent.spec import MACHINE, SWITCHES, TestbedSpec
+from hubcache.emulation.agent.spec import SWITCHES, TestbedSpec
 
 
 class Agent:
     """Does what needs to be inside the namespaces. The testbed calls it as `Sandbox.agent`."""
 
-    def __init__(self, directory: Path, machine_network: int) -> None:
+    def __init__(self, directory: Path) -> None:
         self._directory = directory
-        self._machine_network = machine_network
         self._spawned: list[subprocess.Popen[bytes]] = []
         self._parts: list[OpenVSwitch | Wires] = []
         self._shell_wanted = threading.Event()
@@ -72,10 +71,7 @@ class Agent:
 
     def spawn(self, host: str, argv: Sequence[str], stdout: Path, stderr: Path) -> int:
         """Start a process, and return the number that later requests know it by."""
-        if host == MACHINE:
-            entry = ["nsenter", f"--net=/proc/1/fd/{self._machine_network}"]
-        else:
-            entry = [] if host == SWITCHES else self.network.entry(host)
+        entry = [] if host == SWITCHES else self.network.entry(host)
         with stdout.open("ab") as out, stderr.open("ab") as err:
             self._spawned.append(
                 subprocess.Popen([*entry, *argv], stdin=subprocess.DEVNULL, stdout=out, stderr=err)
@@ -149,18 +145,17 @@ class Agent:
         return path
 
 
-def main(directory: str, control: str, machine_network: str) -> None:
+def main(directory: str, control: str) -> None:
     if os.getpid() != 1:
         sys.exit("the testbed's agent runs only as process 1 of its own namespaces")
-    for descriptor in (control, machine_network):
-        os.set_inheritable(int(descriptor), False)
+    os.set_inheritable(int(control), False)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     connection = Connection(int(control))
-    agent = Agent(Path(directory), int(machine_network))
+    agent = Agent(Path(directory))
     threading.Thread(target=agent.end_with, args=(connection,)).start()
     threading.Thread(target=agent.serve, args=(connection,)).start()
     agent.serve_shells()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*sys.argv[1:3])

@@ -23,6 +23,8 @@ from hubcache.emulation.agent.spec import Shape
 
 # A slow lane sends a frame in several turns, so that it does not hold up the others.
 _LONGEST_TURN_S = 0.01
+# A lane that is held up on the air takes no more of the cell's rate than this many frames.
+_FRAMES_BETWEEN_CHANNELS = 4
 
 
 @dataclass(eq=False, slots=True)
@@ -33,7 +35,6 @@ class _Lane:
     flows: "list[_Flow]" = field(default_factory=list)
     room_bytes: float = 0
     queued_bytes: int = 0
-    """Over all its flows, so that a lane that is stuck on the air takes no more of the cell."""
     last_arrival_s: float = 0
 
 
@@ -89,7 +90,6 @@ class Air:
         moved = [] if before == list(rates) else self._reroute(lane, list(rates))
         for flow in lane.flows:
             flow.bytes_per_s = rates[flow.channel] * 1e6 / 8
-            flow.served_s = max(flow.served_s, flow.channel.least_served_s)
         for frame in moved:
             self._offer(lane, lane.flows[0] if lane.flows else None, frame, now_s)
         for channel in (*before, *rates):
@@ -145,8 +145,6 @@ class Air:
             return
         flow.frames.append(frame)
         if len(flow.frames) == 1:
-            # Time spent idle earns no credit.
-            flow.served_s = max(flow.served_s, flow.channel.least_served_s)
             flow.channel.waiting.append(flow)
             self._start_turn(flow.channel, now_s)
 
@@ -163,11 +161,14 @@ class Air:
             return
         chosen = None
         for flow in channel.waiting:
+            if flow.then and len(flow.then.frames) >= _FRAMES_BETWEEN_CHANNELS:
+                continue
             if flow.bytes_per_s and (chosen is None or flow.served_s < chosen.served_s):
                 chosen = flow
         if chosen:
             channel.sending, channel.since_s, channel.turn = chosen, now_s, next(self._serials)
-            channel.least_served_s = chosen.served_s
+            # Time spent idle earns no credit.
+            channel.least_served_s = chosen.served_s = max(chosen.served_s, channel.least_served_s)
             needed_s = (len(chosen.frames[0]) - chosen.sent_bytes) / chosen.bytes_per_s
             end_s = now_s + min(needed_s, _LONGEST_TURN_S)
             heapq.heappush(self._turn_ends, (end_s, channel.turn, channel))
@@ -189,5 +190,7 @@ class Air:
         while self._turn_ends and self._turn_ends[0][0] <= now_s:
             end_s, turn, channel = heapq.heappop(self._turn_ends)
             if channel.sending and channel.turn == turn:
+                lane = channel.sending.lane
                 self._end_turn(channel.sending, end_s)
-                self._start_turn(channel, end_s)
+                for flow in lane.flows:
+                    self._start_turn(flow.channel, end_s)

@@ -137,9 +137,10 @@ class Wires:
         shapes = wire.ends.values()
         if any(shape.airtime for shape in shapes):
             return True
-        # wirefilter drops a delay's fraction of a millisecond, and can keep packets in order only
-        # by making the two directions wait for each other.
-        return not self.netem and any(shape.jitter_ms or shape.delay_ms % 1 for shape in shapes)
+        # wirefilter drops a delay's fraction of a millisecond. And it keeps both directions in
+        # one order, so that each would wait for the longer delays of the other.
+        uneven = len({shape.delay_ms for shape in shapes}) > 1
+        return not self.netem and (uneven or any(s.jitter_ms or s.delay_ms % 1 for s in shapes))
 
     def _middle(self, wire: Wire) -> list[str]:
         """Make the taps, or give the `ip` commands that do."""
@@ -174,8 +175,7 @@ class Wires:
         # wirefilter splits its two plugs at the first colon, so the left one is named by a file.
         alias = self._directory / self._taps[left]
         alias.write_text(f"tap://{self._taps[left]}\n")
-        # A fixed delay keeps the order by itself.
-        argv = ["wirefilter", "--nofifo", "-v", f"{alias}:tap://{self._taps[right]}"]
+        argv = ["wirefilter", "-v", f"{alias}:tap://{self._taps[right]}"]
         for way, shape in (("LR", rightward), ("RL", leftward)):
             argv += ["-d", f"{way}{shape.delay_ms:f}", "-l", f"{way}{shape.loss_percent:f}"]
         return start_data_plane(argv, self._directory / "wirefilter.log")

@@ -73,7 +73,7 @@ class Blueprint:
         self._ports_taken = {name: site.fixed_ports for name, site in self.wiring.items()}
         groups = (group for group in scenario.players for _ in range(group.count))
         for viewer, group in zip(viewers(scenario), groups, strict=True):
-            self.add_user(viewer.site, getattr(group, "shaped", False))
+            self.add_user(viewer.site, group.shaped)
 
     def edge_host(self, site: str) -> str:
         return f"{self.bridges[site]}_edge"

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from hubcache._documents import suggestion
-from hubcache._errors import InputError
+from hubcache._errors import HubcacheError, InputError
 from hubcache.emulation.agent.spec import Shape
 from hubcache.emulation.scenario.blueprint import Blueprint
+from hubcache.emulation.testbed.obstacles import tap_obstacle
 from hubcache.emulation.testbed.sandbox import Sandbox
 
 Way = tuple[str, str]
@@ -51,6 +52,14 @@ class Links(ABC):
     @abstractmethod
     def _tell_controller(self, way: Way, rate_mbps: float | None) -> bool:
         """Report a rate, or with None the configured one, and say whether it was heard."""
+
+    def _require_taps(self) -> None:
+        shared = any(shape.airtime for shape in self.blueprint.shapes.values())
+        if (shared or self.blueprint.shaped_users) and (obstacle := tap_obstacle()):
+            raise HubcacheError(
+                "shared airtime and viewers' own links need tap devices, "
+                f"but {obstacle.cause}; {obstacle.fix}"
+            )
 
     # Rates that change
 

@@ -66,6 +66,7 @@ class Testbed(Links):
 
     def __enter__(self) -> Self:
         require("testbed")
+        self._require_taps()
         self.videos = encode(self.scenario.catalogue)
         with ExitStack() as stack:
             self.sandbox = stack.enter_context(closing(Sandbox()))
