@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Literal
 
+from hubcache._errors import HubcacheError
 from hubcache.emulation.testbed.obstacles import tap_obstacle
 from hubcache.emulation.testbed.requirements import (
     TRY_DATAPATH,
@@ -49,7 +50,7 @@ _KERNEL_WANTS = (
 @dataclass(frozen=True)
 class Check:
     purpose: str
-    """`core`, which every command needs, or `testbed`, or another purpose of packages.txt."""
+    """`core`, which every command needs, or a purpose of packages.txt."""
     name: str
     state: Literal["ok", "note", "missing"]
     detail: str = ""
@@ -88,7 +89,9 @@ def _machine() -> Iterator[Check]:
         yield Check("testbed", "Linux", "missing", platform.system(), "vagrant up, in a checkout")
         return
     yield Check("testbed", "Linux", "ok", f"{platform.release()}, {os.cpu_count()} CPUs")
-    programs = [_program(p, p.purpose) for p in packages() if p.purpose != "delay"]
+    # Players take other browsers too, so only the tests need the very packages that are listed.
+    listed = (package for package in packages() if package.purpose != "delay")
+    programs = [_program(p, "test" if p.purpose == "browser" else p.purpose) for p in listed]
     needed = [check for check in programs if check.purpose == "testbed"]
     yield from needed
     if not any(check.name == "ffmpeg" and check.state == "missing" for check in needed):
@@ -98,6 +101,24 @@ def _machine() -> Iterator[Check]:
     else:
         yield Check("testbed", "kernel", "note", "not tried until the programs are there")
     yield from (check for check in programs if check.purpose != "testbed")
+    yield from _browser_players()
+
+
+def _browser_players() -> Iterator[Check]:
+    try:
+        from hubcache.emulation.audience import find_browser
+        from hubcache.emulation.hosts.browser import LIBRARIES
+    except ImportError:
+        yield Check("browser", "players", "note", "not tried until the Python libraries are there")
+        return
+    for player in LIBRARIES:
+        try:
+            find_browser(player)
+        except HubcacheError as error:
+            cause, _, fix = str(error).partition("; ")
+            yield Check("browser", player, "missing", cause, fix)
+        else:
+            yield Check("browser", player, "ok")
 
 
 def _program(package: Package, purpose: str) -> Check:

@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from hubcache import HubcacheError, InputError
-from hubcache.emulation import doctor
+from hubcache.emulation import audience, doctor
+from hubcache.emulation.hosts.browser import LIBRARIES
 from hubcache.emulation.testbed import obstacles, requirements
 
 
@@ -22,6 +23,11 @@ def programs(tmp_path, monkeypatch):
     monkeypatch.setattr(obstacles, "_PROC", tmp_path / "proc")
     monkeypatch.setattr(obstacles, "_TUN", tmp_path / "tun")
     (tmp_path / "tun").touch()
+    for library in LIBRARIES.values():
+        (tmp_path / library.script).parent.mkdir(parents=True)
+        (tmp_path / library.script).touch()
+    monkeypatch.setenv("NODE_PATH", str(tmp_path))
+    monkeypatch.setattr(audience, "PROGRAMS", ["sh"])
     write_proc(tmp_path, {"self/status": "CapEff:\t000001ffffffffff\nSeccomp:\t0\n"})
     monkeypatch.setattr(os, "geteuid", lambda: 0)
     monkeypatch.setattr(sys, "platform", "linux")
@@ -51,6 +57,12 @@ def test_a_missing_program_names_its_package(programs):
     [check] = findings().values()
     assert (check.purpose, check.state) == ("watch", "missing")
     assert check.fix.endswith("install --no-install-recommends prometheus")
+
+
+def test_only_players_in_a_browser_need_one(programs, monkeypatch):
+    monkeypatch.setattr(audience, "PROGRAMS", ["no-such-browser"])
+    assert {check.purpose for check in findings().values()} == {"browser"}
+    assert "apt-get install chromium" in findings()["dashjs"].fix
 
 
 @pytest.mark.parametrize(

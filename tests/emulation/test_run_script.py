@@ -128,7 +128,15 @@ def test_the_guest_and_its_packages_come_only_with_stock_kernel(checkout):
     assert checkout.run("test", "--stock-kernel", uid=1000)[0].stderr.endswith(" emulator\n")
 
 
+def test_setup_installs_a_browser_and_its_players_only_when_asked(checkout):
+    assert "npm" not in checkout.run("setup")[1]
+    assert "npm install" in checkout.run("setup", "--browser")[1]
+    checkout.packages.write_text("browser viewer no-such\n")
+    assert checkout.run("setup", uid=1000)[0].returncode == 0
+    assert checkout.run("setup", "--browser", uid=1000)[0].stderr.endswith(" viewer\n")
+
+
 def test_the_package_list_has_only_purposes_that_the_script_installs():
-    purposes = {"testbed", "delay", "watch", "test", "guest"}
+    purposes = {"testbed", "delay", "watch", "browser", "test", "guest"}
     assert {package.purpose for package in packages()} == purposes
     assert all(package.programs for package in packages())

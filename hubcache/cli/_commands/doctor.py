@@ -9,7 +9,8 @@ _PURPOSES = {
     "core": ("solve, plan, replay, controller and edge", ()),
     "testbed": ("demo and emulate", ("core",)),
     "watch": ("--watch", ("core", "testbed")),
-    "test": ("the test suite", ("core", "testbed", "watch")),
+    "browser": ("players in a browser", ("core", "testbed")),
+    "test": ("the test suite", ("core", "testbed", "watch", "browser")),
     "guest": ("./run test --stock-kernel", ("core",)),
 }
 
