@@ -142,10 +142,7 @@ class Scenario(Document):
     def _consistent(self) -> Self:
         sites = [site.name for site in self.cluster.sites]
         for index, group in enumerate(self.players):
-            for site in group.sites:
-                _require(f"players[{index}].sites", site, sites, "site")
-            for video in group.videos:
-                _require(f"players[{index}].videos", video, self.catalogue.names, "video")
+            group.check(f"players[{index}]", sites, self.catalogue)
             group.check_access(f"players[{index}]", self.cluster)
         self.radios.rates_mbps(self.cluster)
         if self.radios.cell_capacity_mbps and not any(group.shaped for group in self.players):
