@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +15,13 @@ from hubcache.cli._output import RESULT_VERSION, note, print_json
 
 if TYPE_CHECKING:
     from hubcache.emulation.scenario.scenario import Scenario
+
+_ADDRESSES = {
+    "map": "Live map",
+    "metrics": "Metrics",
+    "viewer_metrics": "Viewers",
+    "prometheus": "Prometheus",
+}
 
 StrategiesFlag = Annotated[
     list[str] | None,
@@ -32,7 +39,7 @@ ShellFlag = Annotated[
 OutputFlag = Annotated[
     Path | None,
     typer.Option(
-        "--output", metavar="DIR", help="Save the results, a report, every fetch and the logs."
+        "--output", metavar="DIR", help="Save the results, a report, players' records and logs."
     ),
 ]
 PortFlag = Annotated[
@@ -153,31 +160,35 @@ def _keep_running(
     as_json: bool,
 ) -> None:
     from hubcache.emulation import interactive
-    from hubcache.emulation.audience import Audience
+    from hubcache.emulation.metrics import ViewerMetrics, exported
     from hubcache.emulation.run import running
 
     port = port or interactive.usual_or_free_port(interactive.API_PORT)
     scenario = interactive.with_long_laps(scenario)
-    with running(scenario, strategy, port, note, output / strategy if output else None) as bed:
+    metrics = ViewerMetrics(scenario)
+    with ExitStack() as stack:
+        directory = output / strategy if output else None
+        bed = stack.enter_context(running(scenario, strategy, port, note, directory))
         addresses = {"map": f"{bed.api_url}/", "metrics": f"{bed.api_url}/metrics"}
         if watch:
+            viewers_port = interactive.usual_or_free_port(interactive.VIEWERS_PORT)
+            viewers = stack.enter_context(exported(metrics, viewers_port))
+            addresses["viewer_metrics"] = f"http://{viewers}/metrics"
             prometheus_port = interactive.usual_or_free_port(interactive.PROMETHEUS_PORT)
-            addresses["prometheus"] = interactive.start_prometheus(bed, prometheus_port)
+            addresses["prometheus"] = interactive.start_prometheus(bed, prometheus_port, viewers)
         if as_json:
             print_json({"strategy": strategy, "origin": bed.origin_url, **addresses})
         else:
-            labels = {"map": "Live map", "metrics": "Metrics", "prometheus": "Prometheus"}
             for key, address in addresses.items():
-                print(f"{labels[key] + ':':12}{address}", flush=True)
+                print(f"{_ADDRESSES[key] + ':':12}{address}", flush=True)
         for link in scenario.cluster.links[:1]:
             note(f"To change a link: hubcache link fail|fade|restore {link.source} {link.target}")
         if shell:
             user = next(iter(bed.blueprint.users), bed.edge_host(scenario.cluster.hub))
-            note(f"Try: {user} ffmpeg -i {bed.origin_url}/v0/manifest.mpd -f null -")
-            if watch:
-                Audience(bed, endless=True)
-            interactive.prompt(bed)
+            name, video = next(iter(bed.videos.items()))
+            note(f"Try: {user} ffmpeg -i {bed.origin_url}/{name}/{video.manifest} -f null -")
+            interactive.explore(bed, metrics if watch else None)
         else:
             note("Ctrl-C stops the testbed.")
             with suppress(KeyboardInterrupt):
-                interactive.watch(bed, note)
+                interactive.watch(bed, metrics, note)

@@ -15,11 +15,26 @@ def _milliseconds(value: float | None) -> str:
     return "-" if value is None else f"{value:.0f} ms"
 
 
+def _written(key: str, form: str) -> Callable[[Run], str]:
+    return lambda run: "-" if run[key] is None else form.format(run[key])
+
+
+def _busiest_link_bytes(run: Run) -> int:
+    return max((link["bytes"] for link in run["links"]), default=0)
+
+
 def _share(source: str) -> Callable[[Run], str]:
     return lambda run: f"{run['sources'].get(source, 0) / max(run['segments'], 1):.0%}"
 
 
 _ROWS: dict[str, Callable[[Run], object]] = {
+    "QoE score": _written("qoe", "{:z.3f}"),
+    "Mean bitrate": _written("mean_bitrate_kbps", "{:.0f} kbit/s"),
+    "Bitrate switches": lambda run: run["bitrate_switches"],
+    "Start-up delay": lambda run: _milliseconds(run["startup_ms"]),
+    "Rebuffering": _written("rebuffer_ratio", "{:.2%}"),
+    "Stalls": lambda run: run["stalls"],
+    "Views without a picture": lambda run: run["views_without_picture"],
     "Mean fetch time": lambda run: _milliseconds(run["mean_fetch_ms"]),
     "95th percentile": lambda run: _milliseconds(run["p95_fetch_ms"]),
     "Segments": lambda run: run["segments"],
@@ -30,9 +45,9 @@ _ROWS: dict[str, Callable[[Run], object]] = {
     "  failed": lambda run: run["failed"],
     "  corrupt": lambda run: run["corrupt"],
     "Retries": lambda run: run["retries"],
-    "Stalls": lambda run: run["stalls"],
     "Backhaul traffic": lambda run: format_size(run["backhaul_bytes"]),
     "Radio traffic": lambda run: format_size(run["radio_bytes"]),
+    "  on the busiest link": lambda run: format_size(_busiest_link_bytes(run)),
     "Packets steered to a replica": lambda run: run["steered_packets"],
 }
 
@@ -47,16 +62,36 @@ def print_results(result: Mapping[str, Any]) -> None:
         _print_events(name, run)
     rows = ([label, *map(cell, runs.values())] for label, cell in _ROWS.items())
     print_table("Comparison" if len(runs) > 1 else "Results", ["", *runs], rows)
-    (first_name, first), *others = runs.items()
-    for name, run in others:
-        fetch = _change(run["mean_fetch_ms"], first["mean_fetch_ms"])
-        backhaul = _change(run["backhaul_bytes"], first["backhaul_bytes"])
-        print(f"{name} against {first_name}: mean fetch time {fetch}, backhaul traffic {backhaul}")
+    if last["warmup_s"]:
+        print(f"The first {last['warmup_s']:g} s of each run are left out.")
+    baseline = "lru" if "lru" in runs else next(iter(runs))
+    for name, run in runs.items():
+        # What no cache loses against `lru` is not a gain, and the table shows it.
+        if name != baseline and (name, baseline) != ("none", "lru"):
+            _print_gains(f"{name} against {baseline}", run, runs[baseline])
+
+
+def _print_gains(title: str, run: Run, base: Run) -> None:
+    def change(key: str) -> str:
+        return _change(run[key], base[key])
+
+    def both(label: str) -> str:
+        return f"{_ROWS[label](run)} against {_ROWS[label](base)}"
+
+    busiest = _change(_busiest_link_bytes(run), _busiest_link_bytes(base))
+    print(
+        f"{title}: mean fetch time {change('mean_fetch_ms')}, "
+        f"backhaul traffic {change('backhaul_bytes')}, busiest link {busiest}\n"
+        f"  QoE {both('QoE score')}, rebuffering {both('Rebuffering')}, "
+        f"bitrate {change('mean_bitrate_kbps')}, start-up delay {change('startup_ms')}"
+    )
 
 
 def _change(value: float | None, baseline: float | None) -> str:
     if value is None or not baseline:
         return "unknown"
+    if abs(value / baseline - 1) < 0.005:
+        return "the same"
     return f"{abs(value / baseline - 1):.0%} {'higher' if value > baseline else 'lower'}"
 
 

@@ -14,12 +14,15 @@ from hubcache._errors import HubcacheError
 from hubcache.emulation.agent.spec import MACHINE
 from hubcache.emulation.audience import Audience
 from hubcache.emulation.events import Script
+from hubcache.emulation.metrics import ViewerMetrics
+from hubcache.emulation.radios import Radios
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed.relay import listen_on_loopback
 from hubcache.emulation.testbed.testbed import Testbed
 from hubcache.telemetry._monitoring import prometheus_config
 
 API_PORT = 8470
+VIEWERS_PORT = 8471
 PROMETHEUS_PORT = 9090
 
 _VIEWS_IN_A_LAP = 200
@@ -40,11 +43,12 @@ def with_long_laps(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"players": tuple(players)})
 
 
-def start_prometheus(bed: Testbed, port: int) -> str:
+def start_prometheus(bed: Testbed, port: int, viewers_address: str) -> str:
     """Scrape the testbed from the machine's loopback until it ends. Gives Prometheus's URL."""
     home = bed.directory / "prometheus"
     home.mkdir()
-    config = prometheus_config(bed.api_url, interval_s=2)
+    labels = {"cluster": bed.cluster.hub, "role": "viewers"}
+    config = prometheus_config(bed.api_url, 2, [{"targets": [viewers_address], "labels": labels}])
     (home / "prometheus.yml").write_text(yaml.safe_dump(config))
     options = {
         "config.file": home / "prometheus.yml",
@@ -67,18 +71,52 @@ def _prometheus_is_ready(port: int) -> bool:
             return False
 
 
-def watch(bed: Testbed, say: Callable[[str], None]) -> NoReturn:
+class Viewing:
+    """Viewers without end on the scenario's radios. What they see goes to `metrics`."""
+
+    def __init__(self, bed: Testbed, metrics: ViewerMetrics) -> None:
+        self._metrics = metrics
+        self._audience = Audience(bed, endless=True)
+        self.epoch = self._audience.epoch
+        self._radios = Radios(bed, self.epoch)
+
+    def update(self) -> None:
+        """Raises if a player or the radios have failed."""
+        audience = self._audience
+        self._radios.check()
+        audience.finished()
+        self._metrics.add([*audience.played, *audience.missed])
+        for records in (audience.fetches, audience.played, audience.missed):
+            records.clear()
+
+    def close(self) -> None:
+        self._radios.close()
+
+
+def watch(bed: Testbed, metrics: ViewerMetrics, say: Callable[[str], None]) -> NoReturn:
     """Play the events once and the viewers without end, until Ctrl-C."""
-    audience = Audience(bed, endless=True)
-    with contextlib.closing(Script(bed, audience.epoch, say)) as script:
+    with (
+        contextlib.closing(Viewing(bed, metrics)) as viewing,
+        contextlib.closing(Script(bed, viewing.epoch, say)) as script,
+    ):
         while True:
             bed.check()
-            audience.finished()
+            viewing.update()
             script.finished()
             time.sleep(1)
 
 
-def prompt(bed: Testbed) -> None:
+def explore(bed: Testbed, metrics: ViewerMetrics | None) -> None:
+    """Mininet's prompt. With `metrics` the viewers play, and without the radios stand still."""
+    if metrics:
+        with contextlib.closing(Viewing(bed, metrics)) as viewing:
+            _prompt(bed, viewing.update)
+    else:
+        Radios(bed, time.monotonic()).close()
+        _prompt(bed, lambda: None)
+
+
+def _prompt(bed: Testbed, meanwhile: Callable[[], None]) -> None:
     """Hand the terminal to Mininet's prompt until the user leaves it."""
     modes = termios.tcgetattr(sys.stdin) if sys.stdin.isatty() else None
     bed.sandbox.agent.open_shell()
@@ -86,7 +124,8 @@ def prompt(bed: Testbed) -> None:
         while True:
             try:
                 while bed.sandbox.agent.shell_is_open():
-                    time.sleep(0.1)
+                    meanwhile()
+                    time.sleep(0.2)
                 return
             except KeyboardInterrupt:
                 # The agent has a session of its own, so the terminal does not signal it.

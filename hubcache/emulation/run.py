@@ -12,10 +12,18 @@ from hubcache._errors import InputError
 from hubcache.emulation.audience import Audience
 from hubcache.emulation.cpu import CpuMeter
 from hubcache.emulation.events import Script
+from hubcache.emulation.hosts.records import Fetch, Played
 from hubcache.emulation.link_control import LinkControl
-from hubcache.emulation.results import event_figures, playback_figures, write_fetches
+from hubcache.emulation.radios import Radios
+from hubcache.emulation.results import (
+    audience_figures,
+    event_figures,
+    viewer_timelines,
+    write_records,
+)
 from hubcache.emulation.scenario.blueprint import Blueprint
 from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.emulation.scenario.schedule import viewers
 from hubcache.emulation.testbed.sandbox import TimedOutError
 from hubcache.emulation.testbed.testbed import CONTROLLER, ControllerDownError, Testbed
 from hubcache.placement._model import Network
@@ -30,6 +38,12 @@ Say = Callable[[str], None]
 def check_runnable(scenario: Scenario, strategies: Sequence[str], source: object) -> None:
     """Raise InputError now for what would otherwise stop a later run."""
     blueprint = Blueprint(scenario, source)
+    starts_s = [view.at_s for viewer in viewers(scenario) for view in viewer.views]
+    if starts_s and scenario.warmup_s >= (end_s := max(starts_s) + scenario.catalogue.duration_s):
+        raise InputError(
+            f"{source}: warmup_s: {scenario.warmup_s:g} s leaves nothing to measure, "
+            f"since the last view is due to end at {end_s:g} s"
+        )
     for name in strategies:
         network = Network.of(blueprint.cluster(name, Path()))
         try:
@@ -58,17 +72,32 @@ def measure(
     bed: Testbed, say: Say, advance: Callable[[int, int], None], output: Path | None = None
 ) -> dict[str, Any]:
     """Play the scenario's viewers and events. `advance` hears of the segments done and planned."""
+    warmup_s = bed.scenario.warmup_s
     before = bed.counters()
     audience = Audience(bed)
-    with closing(Script(bed, audience.epoch, say)) as script:
-        time.sleep(max(audience.epoch - time.monotonic(), 0))
-        cpu = CpuMeter(bed.sandbox.agent.ovs.forwarding_cpu_s)
-        while not all([audience.finished(), script.finished()]):
+    with (
+        closing(Radios(bed, audience.epoch)) as radios,
+        closing(Script(bed, audience.epoch, say)) as script,
+    ):
+
+        def playing() -> bool:
             bed.check()
+            radios.check()
+            done = sum(fetch.kind == "segment" for fetch in audience.fetches)
+            advance(min(done, audience.planned_segments), audience.planned_segments)
+            return not all([audience.finished(), script.finished()])
+
+        while (left_s := audience.epoch + warmup_s - time.monotonic()) > 0:
+            if not playing():
+                raise InputError(f"warmup_s: the run ended within its warm-up of {warmup_s:g} s")
+            time.sleep(min(left_s, _TICK_S))
+        if warmup_s:
+            before = bed.counters()
+        cpu = CpuMeter(bed.sandbox.agent.ovs.forwarding_cpu_s)
+        while playing():
             cpu.sample()
-            advance(sum(f.kind == "segment" for f in audience.fetches), audience.planned_segments)
             time.sleep(_TICK_S)
-    duration_s = time.monotonic() - audience.epoch
+    duration_s = time.monotonic() - audience.epoch - warmup_s
     advance(audience.planned_segments, audience.planned_segments)
     if CONTROLLER in bed.services:
         # Fills that the last requests caused belong in the byte counts.
@@ -76,15 +105,35 @@ def measure(
             bed.wait_for("settled", _SETTLE_S)
     if output:
         output.mkdir(parents=True, exist_ok=True)
-        write_fetches(audience.fetches, output / "fetches.csv")
+        write_records(Fetch, audience.fetches, output / "fetches.csv")
+        write_records(Played, audience.played, output / "played.csv")
+    events = script.results()
     return {
-        **playback_figures(audience.fetches, audience.planned_segments),
+        **audience_figures(bed.scenario, audience.fetches, audience.played, audience.missed),
         **asdict(bed.counters().since(before)),
+        "warmup_s": warmup_s,
         "duration_s": round(duration_s, 1),
-        "events": [event_figures(outcome, audience.fetches) for outcome in script.results()],
+        "events": [event_figures(e, audience.fetches) for e in events if e.event.at_s >= warmup_s],
+        "timeline": _timeline(bed.scenario, audience, radios),
         "cpu": cpu.summary(),
         "platform": bed.platform,
         **_final_state(bed),
+    }
+
+
+def _timeline(scenario: Scenario, audience: Audience, radios: Radios) -> dict[str, Any]:
+    timeline = radios.timeline()
+    scripted = [
+        {"user": event.user, "at_s": event.at_s, "site": event.site}
+        for event in scenario.events
+        if event.action == "handover"
+    ]
+    return {
+        **timeline,
+        "handovers": sorted([*timeline["handovers"], *scripted], key=lambda move: move["at_s"]),
+        "viewers": viewer_timelines(
+            scenario.user_names, audience.played, audience.missed, scenario.catalogue.segment_s
+        ),
     }
 
 
@@ -94,7 +143,7 @@ def _final_state(bed: Testbed) -> dict[str, Any]:
         switches = bed.api("/v1/flows?table=steer")["switches"]
     except ControllerDownError:
         return {"placement": {}, "rules": []}
-    names = {f"{bed.origin_url}/{name}/manifest.mpd": name for name in bed.videos}
+    names = {f"{bed.origin_url}/{name}/{v.manifest}": name for name, v in bed.videos.items()}
     placement = {
         names.get(entry["video"], entry["video"]): [
             site for site, held in entry["sites"].items() if held["units"]

@@ -15,7 +15,11 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from hubcache.emulation.hosts.records import Played
 from hubcache.emulation.interactive import usual_or_free_port
+from hubcache.emulation.metrics import ViewerMetrics
+from hubcache.emulation.metrics import exported as serving
+from hubcache.emulation.scenario.scenario import load_scenario
 from hubcache.emulation.testbed.sandbox import wait_until
 from hubcache.telemetry._monitoring import MONITORING
 from hubcache.topologies import save_cluster
@@ -42,7 +46,11 @@ def scrape(address):
 
 @pytest.fixture(scope="module")
 def scrapes(tmp_path_factory):
-    """The text from a real controller and from a real edge."""
+    """The text from a real controller, a real edge and the testbed's viewers."""
+    viewers = ViewerMetrics(load_scenario("demo"))
+    viewers.add([Played("u1", 0, "v0", 1, 1, 600, 0.2, "start")])
+    with serving(viewers, 0) as address:
+        texts = {"viewers": scrape(address)}
     home = tmp_path_factory.mktemp("scrapes")
     with controller(home / "hub.yaml") as hub:
         site = {"name": "r0", "edge": {"metrics": "127.0.0.1:0", "directory": "cache"}}
@@ -53,7 +61,8 @@ def scrapes(tmp_path_factory):
         with subprocess.Popen([*command, *flags], stdout=subprocess.PIPE) as edge:
             try:
                 edge_address = json.loads(edge.stdout.readline())["metrics"]
-                return {"controller": scrape(hub.addresses["api"]), "edge": scrape(edge_address)}
+                texts["controller"] = scrape(hub.addresses["api"])
+                return texts | {"edge": scrape(edge_address)}
             finally:
                 edge.kill()
 
@@ -69,7 +78,7 @@ def exported(scrapes):
     return found
 
 
-@pytest.mark.parametrize("role", ["controller", "edge"])
+@pytest.mark.parametrize("role", ["controller", "edge", "viewers"])
 def test_promtool_finds_no_fault_in_the_metrics(scrapes, role):
     promtool("check", "metrics", text=scrapes[role])
 

@@ -55,6 +55,26 @@ def test_the_switches_count_what_crossed_the_links(result):
     assert none["sources"] == {"origin": none["segments"]}
 
 
+def test_the_links_add_up_to_the_radio_traffic_and_video_flows_away_from_the_hub(result):
+    for run in result["runs"].values():
+        loads = {(link["from"], link["to"]): link["bytes"] for link in run["links"]}
+        assert len(loads) == 2 * len(load_scenario("demo").cluster.links)
+        assert sum(loads.values()) == run["radio_bytes"]
+        assert loads["r0", "r1"] > loads["r1", "r0"]
+
+
+def test_the_figures_of_viewing_follow_from_the_played_segments(result, output):
+    run = result["runs"]["crcbp"]
+    with (output / "crcbp" / "played.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    starts_s = [float(row["waited_s"]) for row in rows if row["wait"] == "start"]
+    waited_s = sum(float(row["waited_s"]) for row in rows)
+    assert (len(rows), len(starts_s), len(run["viewers"])) == (run["segments"], 60, 20)
+    assert (run["mean_bitrate_kbps"], run["bitrate_switches"]) == (600, 0)
+    assert run["startup_ms"] == pytest.approx(1000 * sum(starts_s) / 60, abs=0.2)
+    assert run["qoe"] == pytest.approx(0.6 - 0.6 * waited_s / len(rows), abs=1e-3)
+
+
 def test_the_output_directory_holds_the_results_and_the_logs(result, output):
     assert json.loads((output / "results.json").read_text()) == result
     assert "crcbp" in (output / "report.html").read_text()

@@ -3,13 +3,14 @@
 import json
 import math
 import re
+from contextlib import closing
 from urllib.parse import urlencode
 from urllib.request import urlopen
 
 import pytest
 
-from hubcache.emulation.audience import Audience
-from hubcache.emulation.interactive import start_prometheus, usual_or_free_port
+from hubcache.emulation.interactive import Viewing, start_prometheus, usual_or_free_port
+from hubcache.emulation.metrics import ViewerMetrics, exported
 from tests.telemetry.browser import chromium, program
 from tests.telemetry.dashboard import DASHBOARD, TARGETS
 from tests.testbed.helpers import Bed
@@ -44,25 +45,42 @@ def bed():
 
 
 @pytest.fixture(scope="module")
-def query(bed):
-    program("prometheus")
-    return Prometheus(start_prometheus(bed, usual_or_free_port(0)))
+def metrics(bed):
+    return ViewerMetrics(bed.scenario)
 
 
 @pytest.fixture(scope="module")
-def page(bed, query):
+def query(bed, metrics):
+    program("prometheus")
+    with exported(metrics, 0) as viewers:
+        yield Prometheus(start_prometheus(bed, usual_or_free_port(0), viewers))
+
+
+@pytest.fixture(scope="module")
+def browser(query):
     with chromium() as page:
-        # A rate misses whatever was counted before the first scrape.
-        bed.wait_until(lambda: len(query("up == 1")) == 4, "the first scrapes")
-        page.open(bed.api_url)
-        Audience(bed, endless=True)
         yield page
 
 
-def test_one_scrape_config_finds_the_controller_and_every_edge(page, query):
+@pytest.fixture(scope="module")
+def viewing(bed, metrics, query, browser):
+    # A rate misses whatever was counted before the first scrape.
+    bed.wait_until(lambda: len(query("up == 1")) == 5, "the first scrapes")
+    browser.open(bed.api_url)
+    with closing(Viewing(bed, metrics)) as viewing:
+        yield viewing
+
+
+@pytest.fixture
+def page(browser, viewing):
+    viewing.update()
+    return browser
+
+
+def test_one_scrape_config_finds_the_controller_every_edge_and_the_viewers(page, query):
     found = {(s["cluster"], s["role"], s.get("site")) for s, _ in query("up == 1")}
     edges = {("r0", "edge", site) for site in ("r0", "r1", "r2")}
-    assert found == {("r0", "controller", None), *edges}
+    assert found == {("r0", "controller", None), ("r0", "viewers", None), *edges}
     labels = {label for series, _ in query('{job="hubcache"}') for label in series}
     assert not [label for label in labels if label.startswith("exported_")]
     assert query("ALERTS{severity='critical', alertstate='firing'}") == []
@@ -88,7 +106,18 @@ def test_the_map_shows_a_video_and_its_path_moves_when_a_link_fails(bed, page):
     assert page.errors() == []
 
 
-def test_every_dashboard_query_gets_data(bed, page, query):
+def test_prometheus_learns_the_bitrate_that_each_viewer_plays(bed, viewing, query):
+    def bitrates():
+        viewing.update()
+        ratio = "hubcache_viewer_played_bytes_total / (hubcache_viewer_played_seconds_total > 0)"
+        found = {labels["viewer"]: 8 * value for labels, value in query(ratio)}
+        return len(found) == PLAYERS["count"] and found
+
+    expected = dict.fromkeys(["u1", "u2", "u3", "u4"], 400_000)
+    assert bed.wait_until(bitrates, "every viewer to play") == pytest.approx(expected)
+
+
+def test_every_dashboard_query_gets_data(bed, viewing, query):
     variable = DASHBOARD["templating"]["list"][1]["query"]
     selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable).groups()
     [cluster] = {labels[label] for labels, _ in query(selector)}

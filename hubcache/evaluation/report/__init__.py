@@ -1,5 +1,6 @@
 """The HTML report.
 
-`data` picks the figures out of a result and finds their spread over seeds, `plots` draws them as
-SVG, and `page` puts both in one file.
+`data` picks the figures out of a result and finds their spread over seeds, and `plots` draws them
+as SVG. `links` draws the load on each link and `timelines` an emulation over time. `page` puts it
+all in one file.
 """

@@ -20,12 +20,23 @@ BOUND = "belady"
 class Metric:
     key: str
     label: str
-    unit: Literal["ms", "bytes", "count", "share"]
+    unit: Literal["ms", "bytes", "count", "share", "kbps", "ratio", "score"]
     headline: bool = False
-    """Plotted and compared. Less is better."""
+    """Plotted and compared."""
+    more_is_better: bool = False
 
 
+VIEWING = (
+    Metric("qoe", "QoE score", "score", headline=True, more_is_better=True),
+    Metric("mean_bitrate_kbps", "Mean bitrate", "kbps", headline=True, more_is_better=True),
+    Metric("rebuffer_ratio", "Rebuffering", "ratio", headline=True),
+    Metric("startup_ms", "Start-up delay", "ms", headline=True),
+    Metric("bitrate_switches", "Bitrate switches", "count"),
+    Metric("seek_ms", "Delay after a seek", "ms"),
+    Metric("views_without_picture", "Views without a picture", "count"),
+)
 METRICS = (
+    *VIEWING,
     Metric("mean_delay_ms", "Mean delay", "ms", headline=True),
     Metric("mean_fetch_ms", "Mean fetch time", "ms", headline=True),
     Metric("p50_delay_ms", "Median delay", "ms"),
@@ -36,6 +47,7 @@ METRICS = (
     Metric("backhaul_bytes", "Backhaul traffic", "bytes", headline=True),
     Metric("fill_backhaul_bytes", "Backhaul traffic of fills", "bytes"),
     Metric("radio_bytes", "Radio traffic", "bytes", headline=True),
+    Metric("busiest_link_bytes", "Busiest link", "bytes", headline=True),
     Metric("fill_radio_bytes", "Radio traffic of fills", "bytes"),
     Metric("requests", "Requests", "count"),
     Metric("requested_bytes", "Requested", "bytes"),
@@ -77,6 +89,7 @@ class Results:
     """Rows of a sweep, grouped by strategy and cache size."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
+        rows = [_with_busiest_link(row) for row in rows]
         self.strategies = sorted(
             dict.fromkeys(r["strategy"] for r in rows), key=lambda s: s == BOUND
         )
@@ -103,22 +116,40 @@ class Results:
     def change(
         self, strategy: str, baseline: str, cache: str | None, metric: Metric
     ) -> Estimate | None:
-        """The relative change from the baseline, seed by seed, as both saw the same requests."""
+        """The change from the baseline, seed by seed, as both saw the same requests.
+
+        It is relative, but a difference for a score or a ratio, whose baseline may well be zero.
+        """
         base = {r.get("seed"): r.get(metric.key) for r in self._groups.get((baseline, cache), ())}
-        return Estimate.of(
-            row[metric.key] / reference - 1
+        pairs = [
+            (row[metric.key], reference)
             for row in self._groups.get((strategy, cache), ())
-            if row.get(metric.key) is not None and (reference := base.get(row.get("seed")))
-        )
+            if row.get(metric.key) is not None
+            and (reference := base.get(row.get("seed"))) is not None
+        ]
+        if metric.unit in ("score", "ratio"):
+            return Estimate.of(value - reference for value, reference in pairs)
+        return Estimate.of(value / reference - 1 for value, reference in pairs if reference)
 
     def write(self, value: float, metric: Metric) -> str:
         if metric.unit == "share":
             return f"{value:.1%}"
+        if metric.unit == "ratio":
+            return f"{value:.2%}"
+        if metric.unit == "score":
+            return f"{value:z.3f}".replace("-", "−")
+        if metric.unit == "kbps":
+            return f"{value:,.0f} kbit/s"
         if metric.unit == "ms":
             return f"{value:,.{2 if value < 10 else 1}f} ms"
         if metric.unit == "bytes" and self.in_bytes:
             return format_size(value, decimals=2 if _leads_with_one_digit(value) else 1)
         return f"{value:,.0f}" if value >= 100 or value == round(value) else f"{value:.1f}"
+
+
+def _with_busiest_link(row: Row) -> Row:
+    loads = [link["bytes"] for link in row.get("links") or ()]
+    return {**row, "busiest_link_bytes": max(loads, default=None)}
 
 
 def _leads_with_one_digit(value: float) -> bool:

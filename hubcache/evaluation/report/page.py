@@ -9,10 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from hubcache import __version__
-from hubcache.evaluation.report.data import BOUND, SOURCES, Estimate, Metric, Results, Row
+from hubcache.evaluation.report.data import BOUND, SOURCES, VIEWING, Estimate, Metric, Results, Row
+from hubcache.evaluation.report.links import WAYS_DRAWN, draw_loads, link_loads
 from hubcache.evaluation.report.plots import SOURCE_COLOURS, Plots
+from hubcache.evaluation.report.timelines import LINKS_DRAWN, Timelines
 
 _BASELINES = ("lru-nearest", "lru", "none")
+# The factor, the decimals and the unit of the changes that are differences.
+_CHANGES = {"score": (1, 3, ""), "ratio": (100, 2, " points")}
 _EVENT_COLUMNS = {
     "at_s": "At, s",
     "action": "Event",
@@ -34,8 +38,9 @@ def write_report(
 ) -> None:
     """Write the report of `rows`: one for each strategy, cache size and seed.
 
-    A row holds `strategy`, any of `cache` (a label), `cache_size`, `seed` and `events`, and the
-    figures that it has of those in `_report_data`. `about` says what the run was made of.
+    A row holds `strategy`, any of `cache` (a label), `cache_size`, `seed`, `events`, `links`,
+    `viewers` and `timeline`, and the figures that it has of those in `data`. `about` says what the
+    run was made of.
     """
     results = Results(rows)
     plots = Plots(results)
@@ -43,8 +48,11 @@ def write_report(
         f"<h1>{escape(title)}</h1><p>{_scope(results)}</p>",
         _comparison(results, plots),
         _plots(results, plots),
+        _timelines(rows, plots),
+        _links(rows, results, plots),
         _sources(results, plots),
         _events(rows),
+        _viewers(rows, results),
         _all_figures(results),
         _notes(notes),
         _provenance(results, about or {}),
@@ -70,9 +78,15 @@ def write_emulation_report(path: Path, result: Mapping[str, Any]) -> None:
         names = ("local", "peer", "hub", "origin")
         hits = {s.key: run["sources"].get(name, 0) for s, name in zip(SOURCES, names, strict=True)}
         rows.append({"strategy": strategy, **run, **hits})
-        about |= {key.capitalize(): value for key, value in run["platform"].items()}
+        about |= {
+            key.replace("_", " ").capitalize(): value for key, value in run["platform"].items()
+        }
         if run["failed"] or run["corrupt"]:
             notes.append(f"{strategy}: {run['failed']} segments failed, {run['corrupt']} corrupt.")
+        if blank := run.get("views_without_picture"):
+            notes.append(f"{strategy}: {blank} of the views never got a picture.")
+        if run.get("warmup_s"):
+            about["Warm-up"] = f"The first {run['warmup_s']:g} s are left out of the figures"
         notes += [f"{strategy}: {n} of the fetches met: {e}." for e, n in run["errors"].items()]
         if run["cpu"]["bottleneck"]:
             notes.append(
@@ -97,12 +111,17 @@ def _scope(results: Results) -> str:
 
 def _comparison(results: Results, plots: Plots) -> str:
     contenders = results.contenders
-    baseline = next((s for s in (*_BASELINES, *contenders) if s in contenders), BOUND)
-    text = "Less is better. Traffic includes cache fills."
+    viewing = [metric for metric in results.headlines if metric in VIEWING]
+    delivery = [metric for metric in results.headlines if metric not in VIEWING]
+    # An emulation has the baseline of its table in the terminal.
+    preferred = ("lru",) if viewing else _BASELINES
+    baseline = next((s for s in (*preferred, *contenders) if s in contenders), BOUND)
+    text = "Less is better, but for the score and the bitrate." if viewing else "Less is better."
+    text += " Traffic includes cache fills."
     if not results.in_bytes:
         text += " It is counted in the trace's own unit of size."
     if len(contenders) > 1:
-        text += f" The lowest figure is shaded, and percentages compare with {escape(baseline)}"
+        text += f" The best figure is shaded, and changes are from {escape(baseline)}"
         text += (
             ", seed by seed. They are grey where their interval includes zero."
             if (len(results.seeds) > 1)
@@ -112,16 +131,17 @@ def _comparison(results: Results, plots: Plots) -> str:
         text += f" {BOUND} knows the future and pools all storage: it is a bound, not a strategy."
     parts = [f'<h2>Comparison</h2><p>{text}</p><div class="even">']
     for cache in results.caches:
-        rows = [
-            [
-                _swatch(plots.colour(strategy), strategy),
-                *(_compared(results, strategy, baseline, cache, m) for m in results.headlines),
-            ]
-            for strategy in results.strategies
-        ]
         if cache is not None or len(results.caches) > 1:
             parts.append(f"<h3>{_cache_title(cache)}</h3>")
-        parts.append(_table(["Strategy", *(metric.label for metric in results.headlines)], rows))
+        for metrics in filter(None, (viewing, delivery)):
+            rows = [
+                [
+                    _swatch(plots.colour(strategy), strategy),
+                    *(_compared(results, strategy, baseline, cache, m) for m in metrics),
+                ]
+                for strategy in results.strategies
+            ]
+            parts.append(_table(["Strategy", *(metric.label for metric in metrics)], rows))
     return "".join(parts) + "</div>"
 
 
@@ -132,13 +152,15 @@ def _compared(
     text = _figure(results, estimate, metric)
     if strategy != baseline and (change := results.change(strategy, baseline, cache, metric)):
         clear = abs(change.mean) > max(change.margin or 0, 0.0005)
-        verdict = ("better" if change.mean < 0 else "worse") if clear else "level"
-        margin = f" ± {change.margin:.1%}" if change.margin else ""
-        percent = f"{change.mean:+z.1%}".replace("-", "−")
-        text += f'<small class="change {verdict}">{percent}{margin}</small>'
+        gained = (change.mean > 0) == metric.more_is_better
+        verdict = ("better" if gained else "worse") if clear else "level"
+        scale, decimals, unit = _CHANGES.get(metric.unit, (100, 1, "%"))
+        amount = f"{scale * change.mean:+z.{decimals}f}{unit}".replace("-", "−")
+        margin = f" ± {scale * change.margin:.{decimals}f}{unit}" if change.margin else ""
+        text += f'<small class="change {verdict}">{amount}{margin}</small>'
     # Figures that are written alike share the shading.
-    means = sorted(e.mean for s in results.contenders if (e := results.estimate(s, cache, metric)))
-    written = [results.write(mean, metric) for mean in means]
+    means = [e.mean for s in results.contenders if (e := results.estimate(s, cache, metric))]
+    written = [results.write(mean, metric) for mean in sorted(means, reverse=metric.more_is_better)]
     contested = strategy != BOUND and len(set(written)) > 1
     best = estimate and contested and results.write(estimate.mean, metric) == written[0]
     return f'<td class="best">{text}</td>' if best else f"<td>{text}</td>"
@@ -156,9 +178,61 @@ def _figure(results: Results, estimate: Estimate | None, metric: Metric) -> str:
 def _plots(results: Results, plots: Plots) -> str:
     figures = _figures((metric.label, plots.metric(metric)) for metric in results.headlines)
     if len(results.caches) == 1:
-        return f"<h2>Delay and traffic</h2>{figures}"
+        viewed = any(metric in VIEWING for metric in results.headlines)
+        return f"<h2>{'Viewing, delay' if viewed else 'Delay'} and traffic</h2>{figures}"
     legend = _legend((plots.colour(strategy), strategy) for strategy in results.strategies)
     return f"<h2>Delay and traffic by cache size</h2>{legend}{figures}"
+
+
+def _timelines(rows: Sequence[Row], plots: Plots) -> str:
+    if not (rows := [row for row in rows if row.get("timeline")]):
+        return ""
+    timelines = Timelines(rows, plots)
+    text = "Each viewer has a lane, which is taller and darker at a higher bitrate."
+    if len(timelines.users) < timelines.audience:
+        text += f" These are {len(timelines.users)} of {timelines.audience}, evenly chosen."
+    if any(row["timeline"]["handovers"] for row in rows):
+        text += " A tag begins at a handover, and names the new site."
+    if any(row["timeline"]["links"] for row in rows):
+        text += f" Below them are the rates of up to {LINKS_DRAWN} links, those that fell furthest."
+    figures = _figures(((escape(row["strategy"]), timelines.draw(row)) for row in rows), "wide")
+    return f"<h2>Timelines</h2><p>{text}</p>{_legend(timelines.legend())}{figures}"
+
+
+def _links(rows: Sequence[Row], results: Results, plots: Plots) -> str:
+    found = {cache: loads for cache in results.caches if (loads := link_loads(rows, cache))}
+    if not found:
+        return ""
+    first = next(iter(found.values()))
+    text = "Traffic in each direction of a radio link, with fills, the busiest first."
+    if len(first) > WAYS_DRAWN:
+        text += f" These are {WAYS_DRAWN} of {len(first)} directions."
+    legend = _legend((plots.colour(strategy), strategy) for strategy in next(iter(first.values())))
+    swept = len(results.caches) > 1
+    figures = (
+        (_cache_title(cache) if swept else "", draw_loads(loads, plots, results.in_bytes))
+        for cache, loads in found.items()
+    )
+    return f"<h2>Load on each link</h2><p>{text}</p>{legend}{_figures(figures, 'wide')}"
+
+
+def _viewers(rows: Sequence[Row], results: Results) -> str:
+    metrics = [m for m in results.metrics if m in VIEWING or m.key == "stalls"]
+    parts = []
+    for row in (row for row in rows if row.get("viewers")):
+        cells = [
+            [escape(viewer["user"])]
+            + [f"<td>{_figure(results, Estimate.of([viewer[m.key]]), m)}</td>" for m in metrics]
+            for viewer in row["viewers"]
+        ]
+        table = _table(["Viewer", *(metric.label for metric in metrics)], cells)
+        parts.append(f"<details><summary>{escape(row['strategy'])}</summary>{table}</details>")
+    text = (
+        "The QoE score is the linear one of Yin and others (2015), in Mbit/s for each segment: its "
+        "bitrate, less the change from the last one's, less the top bitrate for each second of "
+        "waiting. A missed segment counts as a wait of its own length."
+    )
+    return f"<h2>Each viewer</h2><p>{text}</p>{''.join(parts)}" if parts else ""
 
 
 def _sources(results: Results, plots: Plots) -> str:
@@ -236,11 +310,11 @@ def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f'<div class="scroll">{table}</div>'
 
 
-def _figures(figures: Iterable[tuple[str, str]]) -> str:
+def _figures(figures: Iterable[tuple[str, str]], layout: str = "plots") -> str:
     items = (
         f"<figure><figcaption>{caption}</figcaption>{svg}</figure>" for caption, svg in figures
     )
-    return f'<div class="plots">{"".join(items)}</div>'
+    return f'<div class="{layout}">{"".join(items)}</div>'
 
 
 def _swatch(colour: str, label: str) -> str:

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,8 +16,9 @@ from hubcache.evaluation.papers.figures import COLOURS
 from hubcache.evaluation.report.data import BOUND, SOURCES, Metric, Results
 
 SOURCE_COLOURS = ("#0b4f7c", "#3f8fc0", "#a9d0e8", "#e8a15c")
+LINE_COLOURS = (*COLOURS, "#7a5195", "#8c6d31", "#222222", "#9aa83a")
+WIDE_INCHES = 10.7
 
-_COLOURS = (*COLOURS, "#7a5195", "#8c6d31", "#222222", "#9aa83a")
 _MARKERS = "osD^vPX<>h"
 _WIDTH_INCHES = 5.2
 _STYLE: dict[Any, Any] = {
@@ -45,22 +46,23 @@ class Plots:
     def colour(self, strategy: str) -> str:
         if strategy == BOUND:
             return "#8a939b"
-        return _COLOURS[self._results.strategies.index(strategy) % len(_COLOURS)]
+        return LINE_COLOURS[self._results.strategies.index(strategy) % len(LINE_COLOURS)]
 
     def metric(self, metric: Metric) -> str:
         """Lines over the cache sizes where there are several, and else a bar a strategy."""
         results = self._results
         swept = len(results.caches) > 1
-        with _panel(3 if swept else _bars_inches(len(results.strategies))) as (figure, axes):
+        with panel(3 if swept else _bars_inches(len(results.strategies))) as (figure, axes):
             if swept:
                 self._lines(axes, metric)
             else:
                 self._bars(axes, metric)
-            unit = {"ms": "ms", "bytes": "B" if results.in_bytes else ""}.get(metric.unit, "")
+            plain = {"ms": "{x:g} ms", "kbps": "{x:g}", "ratio": "{x:.1%}", "score": "{x:g}"}
+            unit = "B" if metric.unit == "bytes" and results.in_bytes else ""
             (axes.yaxis if swept else axes.xaxis).set_major_formatter(
-                "{x:g} ms" if unit == "ms" else EngFormatter(unit)
+                plain.get(metric.unit) or EngFormatter(unit)
             )
-            return self._svg(figure)
+            return self.svg(figure)
 
     def _lines(self, axes: Axes, metric: Metric) -> None:
         results = self._results
@@ -106,14 +108,17 @@ class Plots:
         )
         axes.bar_label(bars, [results.write(e.mean, metric) for e in estimates.values()], padding=4)
         _name_bars(axes, list(estimates))
-        axes.set_xlim(0, max(e.mean + (e.margin or 0) for e in estimates.values()) * 1.2 or 1)
+        low = min(0, *(e.mean for e in estimates.values()))
+        high = max(0, *(e.mean + (e.margin or 0) for e in estimates.values()))
+        room = 0.2 * (high - low) or 1
+        axes.set_xlim(low - room if low else 0, high + room)
         axes.locator_params(axis="x", nbins=5)
         axes.grid(axis="x")
 
     def sources(self, cache: str | None) -> str:
         """Each strategy's requests, split by where they were served from."""
         results = self._results
-        with _panel(_bars_inches(len(results.contenders))) as (figure, axes):
+        with panel(_bars_inches(len(results.contenders))) as (figure, axes):
             for row, strategy in enumerate(results.contenders):
                 left = 0.0
                 for index, source in enumerate(SOURCES):
@@ -128,9 +133,10 @@ class Plots:
             _name_bars(axes, results.contenders)
             axes.set_xlim(0, 1)
             axes.xaxis.set_major_formatter(PercentFormatter(1))
-            return self._svg(figure)
+            return self.svg(figure)
 
-    def _svg(self, figure: Figure) -> str:
+    def svg(self, figure: Figure) -> str:
+        """The figure as an element whose ids no other on the page has."""
         text = io.StringIO()
         figure.savefig(
             text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
@@ -148,11 +154,15 @@ class Plots:
 
 
 @contextmanager
-def _panel(height_inches: float) -> Iterator[tuple[Figure, Axes]]:
+def panel(
+    height_inches: float, width_inches: float = _WIDTH_INCHES, rows: Sequence[float] = (1,)
+) -> Iterator[tuple[Figure, Axes]]:
+    """A figure and its first axes. `rows` are the relative heights of axes that share an x."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser's fonts draw the text.
-        figure = Figure(figsize=(_WIDTH_INCHES, height_inches), layout="constrained")
-        yield figure, figure.add_subplot()
+        figure = Figure(figsize=(width_inches, height_inches), layout="constrained")
+        figure.subplots(len(rows), sharex=True, height_ratios=rows)
+        yield figure, figure.axes[0]
 
 
 def _bars_inches(count: int) -> float:

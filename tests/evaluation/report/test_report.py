@@ -113,3 +113,42 @@ def test_an_emulation_gets_the_same_report(tmp_path):
         "Datapath user",
     ):
         assert fact in text
+
+
+def viewed(strategy, qoe, rebuffer_ratio):
+    seen = {"qoe": qoe, "rebuffer_ratio": rebuffer_ratio}
+    rates = {"at_s": [0, 4], "rate_mbps": [8, 2]}
+    timeline = {
+        "viewers": [
+            {"user": "u1", "played": [[1, 4, 300], [6, 2, 900]], "waits": [[5, 1, "stall"]]}
+        ],
+        "links": [{"from": "r0", "to": "r1", **rates}, {"from": "r1", "to": "r0", **rates}],
+        "handovers": [{"user": "u1", "at_s": 3, "site": "<i>r2"}],
+    }
+    rest = {"viewers": [{"user": "u1", **seen}], "timeline": timeline}
+    return {"strategy": strategy, "warmup_s": 2, "duration_s": 8, **seen, **rest}
+
+
+def test_viewing_is_compared_with_lru_and_drawn_over_time(tmp_path):
+    rows = [viewed("none", -2, 0.5), viewed("lru", -0.5, 0.25), viewed("adaptive", 0.25, 0)]
+    write_report(tmp_path / "r.html", rows, title="rain")
+    page = Page(tmp_path / "r.html")
+    assert "adaptive 0.250 +0.750 0.00% −25.00 points" in page.text
+    assert '"best">0.250<small class="change better">' in (tmp_path / "r.html").read_text()
+    assert "300 kbit/s 900 kbit/s Stall" in page.text
+    for drawn in ("r0 ↔ r1", "▸<i>r2", "warm-up ends"):
+        assert page.text.count(drawn) == 3
+    assert "u1 −0.500 25.00%" in page.text
+
+
+def test_any_row_with_links_gets_their_loads_with_the_busiest_first(tmp_path):
+    def links(scale):
+        return [{"from": "r0", "to": f"r{n}", "bytes": scale * n} for n in range(1, 15)]
+
+    rows = [{**row("lru", "1%", seed, 20), "links": links(seed * 1e6)} for seed in (1, 3)]
+    write_report(tmp_path / "r.html", rows, title="sweep")
+    text = Page(tmp_path / "r.html").text
+    assert "Busiest link 28.0 MB" in text
+    assert "12 of 14 directions" in text
+    assert "r0 → r14 r0 → r13" in text
+    assert "r0 → r2 " not in text
