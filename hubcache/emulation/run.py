@@ -143,12 +143,11 @@ def _final_state(bed: Testbed) -> dict[str, Any]:
         switches = bed.api("/v1/flows?table=steer")["switches"]
     except ControllerDownError:
         return {"placement": {}, "rules": []}
-    names = {f"{bed.origin_url}/{name}/{v.manifest}": name for name, v in bed.videos.items()}
-    placement = {
-        names.get(entry["video"], entry["video"]): [
-            site for site, held in entry["sites"].items() if held["units"]
-        ]
-        for entry in videos
-    }
+    placement: dict[str, list[str]] = {}
+    for entry in videos:
+        # In HLS the controller may know one video by several playlists.
+        folder = entry["video"].removeprefix(f"{bed.origin_url}/").partition("/")[0]
+        sites = placement.setdefault(folder if folder in bed.videos else entry["video"], [])
+        sites += [s for s, held in entry["sites"].items() if held["units"] and s not in sites]
     rules = [{"site": site, **rule} for site, rules in switches.items() for rule in rules]
     return {"placement": placement, "rules": sorted(rules, key=lambda r: -(r["packets"] or 0))}
