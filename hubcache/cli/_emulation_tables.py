@@ -85,6 +85,8 @@ def _print_gains(title: str, run: Run, base: Run) -> None:
         f"  QoE {both('QoE score')}, rebuffering {both('Rebuffering')}, "
         f"bitrate {change('mean_bitrate_kbps')}, start-up delay {change('startup_ms')}"
     )
+    if run["views_without_picture"] or base["views_without_picture"]:
+        print(f"  views without a picture: {both('Views without a picture')}")
 
 
 def _change(value: float | None, baseline: float | None) -> str:

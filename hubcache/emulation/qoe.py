@@ -136,7 +136,7 @@ def viewing_figures(
     for record in sorted(records, key=lambda record: record.at_s):
         scorer.add(record, views[record.user, record.view])
     pictured = {(record.user, record.view) for record in played}
-    blank = {view for view, tally in views.items() if tally.missed and view not in pictured}
+    blank = {view for view, tally in views.items() if tally.lost_s and view not in pictured}
     measured = [tally for tally in views.values() if tally.segments]
     # These stand for all the others, which spares a pass over every view for each blank one.
     worst = [

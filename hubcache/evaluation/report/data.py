@@ -131,6 +131,10 @@ class Results:
             return Estimate.of(value - reference for value, reference in pairs)
         return Estimate.of(value / reference - 1 for value, reference in pairs if reference)
 
+    def blank_views(self, strategy: str, cache: str | None) -> int:
+        rows = self._groups.get((strategy, cache), ())
+        return sum(row.get("views_without_picture", 0) for row in rows)
+
     def write(self, value: float, metric: Metric) -> str:
         if metric.unit == "share":
             return f"{value:.1%}"

@@ -47,8 +47,8 @@ def write_report(
     sections = [
         f"<h1>{escape(title)}</h1><p>{_scope(results)}</p>",
         _comparison(results, plots),
-        _plots(results, plots),
         _timelines(rows, plots),
+        _plots(results, plots),
         _links(rows, results, plots),
         _sources(results, plots),
         _events(rows),
@@ -127,6 +127,8 @@ def _comparison(results: Results, plots: Plots) -> str:
             if (len(results.seeds) > 1)
             else "."
         )
+    if any(results.blank_views(s, cache) for s in contenders for cache in results.caches):
+        text += " A strategy that left more views without a picture is credited with no gain."
     if BOUND in results.strategies:
         text += f" {BOUND} knows the future and pools all storage: it is a bound, not a strategy."
     parts = [f'<h2>Comparison</h2><p>{text}</p><div class="even">']
@@ -150,18 +152,22 @@ def _compared(
 ) -> str:
     estimate = results.estimate(strategy, cache, metric)
     text = _figure(results, estimate, metric)
+    # Serving fewer viewers saves traffic and leaves the rest more, which is no gain.
+    blank = {name: results.blank_views(name, cache) for name in results.strategies}
     if strategy != baseline and (change := results.change(strategy, baseline, cache, metric)):
         clear = abs(change.mean) > max(change.margin or 0, 0.0005)
         gained = (change.mean > 0) == metric.more_is_better
+        clear &= not gained or blank[strategy] <= blank[baseline]
         verdict = ("better" if gained else "worse") if clear else "level"
         scale, decimals, unit = _CHANGES.get(metric.unit, (100, 1, "%"))
         amount = f"{scale * change.mean:+z.{decimals}f}{unit}".replace("-", "−")
         margin = f" ± {scale * change.margin:.{decimals}f}{unit}" if change.margin else ""
         text += f'<small class="change {verdict}">{amount}{margin}</small>'
     # Figures that are written alike share the shading.
-    means = [e.mean for s in results.contenders if (e := results.estimate(s, cache, metric))]
+    fit = [name for name in results.contenders if blank[name] == min(blank.values())]
+    means = [e.mean for s in fit if (e := results.estimate(s, cache, metric))]
     written = [results.write(mean, metric) for mean in sorted(means, reverse=metric.more_is_better)]
-    contested = strategy != BOUND and len(set(written)) > 1
+    contested = strategy in fit and len(set(written)) > 1
     best = estimate and contested and results.write(estimate.mean, metric) == written[0]
     return f'<td class="best">{text}</td>' if best else f"<td>{text}</td>"
 

@@ -141,6 +141,15 @@ def test_viewing_is_compared_with_lru_and_drawn_over_time(tmp_path):
     assert "u1 −0.500 25.00%" in page.text
 
 
+def test_a_strategy_that_leaves_views_without_a_picture_is_credited_with_nothing(tmp_path):
+    rows = [
+        {"strategy": "lru", "mean_bitrate_kbps": 300, "views_without_picture": 0},
+        {"strategy": "picky", "mean_bitrate_kbps": 900, "views_without_picture": 5},
+    ]
+    write_report(tmp_path / "r.html", rows, title="rain")
+    assert '<td>900 kbit/s<small class="change level">' in (tmp_path / "r.html").read_text()
+
+
 def test_any_row_with_links_gets_their_loads_with_the_busiest_first(tmp_path):
     def links(scale):
         return [{"from": "r0", "to": f"r{n}", "bytes": scale * n} for n in range(1, 15)]
