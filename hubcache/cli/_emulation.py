@@ -62,6 +62,7 @@ def emulate(
     port: int | None,
     as_json: bool,
 ) -> None:
+    from hubcache.emulation.audience import check_players
     from hubcache.emulation.run import check_runnable
     from hubcache.emulation.scenario.media import encode
     from hubcache.emulation.scenario.scenario import load_scenario
@@ -76,6 +77,8 @@ def emulate(
     elif not scenario.players:
         raise InputError(f"{name}: players: there are none to measure; add some, or use --shell")
     check_runnable(scenario, chosen, name)
+    if watch or not shell:
+        check_players(scenario, note)
     require("testbed", *(["watch"] if watch else []))
     if output:
         try:

@@ -18,6 +18,7 @@ from hubcache.emulation.metrics import ViewerMetrics
 from hubcache.emulation.radios import Radios
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed.relay import listen_on_loopback
+from hubcache.emulation.testbed.requirements import start_timeout_s
 from hubcache.emulation.testbed.testbed import Testbed
 from hubcache.telemetry._monitoring import prometheus_config
 
@@ -58,7 +59,7 @@ def start_prometheus(bed: Testbed, port: int, viewers_address: str) -> str:
     }
     argv = ["prometheus", *(f"--{name}={value}" for name, value in options.items())]
     bed.start_service("prometheus", MACHINE, argv)
-    bed.wait_until(lambda: _prometheus_is_ready(port), "Prometheus to start")
+    bed.wait_until(lambda: _prometheus_is_ready(port), "Prometheus to start", start_timeout_s(0))
     return f"http://127.0.0.1:{port}"
 
 
