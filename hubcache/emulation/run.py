@@ -23,7 +23,7 @@ from hubcache.emulation.results import (
 )
 from hubcache.emulation.scenario.blueprint import Blueprint
 from hubcache.emulation.scenario.scenario import Scenario
-from hubcache.emulation.scenario.schedule import viewers
+from hubcache.emulation.scenario.schedule import segment_requests
 from hubcache.emulation.testbed.sandbox import TimedOutError
 from hubcache.emulation.testbed.testbed import CONTROLLER, ControllerDownError, Testbed
 from hubcache.placement._model import Network
@@ -38,11 +38,11 @@ Say = Callable[[str], None]
 def check_runnable(scenario: Scenario, strategies: Sequence[str], source: object) -> None:
     """Raise InputError now for what would otherwise stop a later run."""
     blueprint = Blueprint(scenario, source)
-    starts_s = [view.at_s for viewer in viewers(scenario) for view in viewer.views]
-    if starts_s and scenario.warmup_s >= (end_s := max(starts_s) + scenario.catalogue.duration_s):
+    requests = segment_requests(scenario) if scenario.warmup_s else []
+    if requests and scenario.warmup_s > requests[-1].at_s:
         raise InputError(
             f"{source}: warmup_s: {scenario.warmup_s:g} s leaves nothing to measure, "
-            f"since the last view is due to end at {end_s:g} s"
+            f"since the last request is due at {requests[-1].at_s:g} s"
         )
     for name in strategies:
         network = Network.of(blueprint.cluster(name, Path()))

@@ -99,7 +99,7 @@ def test_the_warm_up_is_left_out_of_what_was_fetched_and_seen():
 
 
 def test_a_warm_up_that_outlasts_the_views_is_refused_before_the_run():
-    with pytest.raises(InputError, match=r"mine: warmup_s: 8 s leaves nothing .* end at 8 s"):
+    with pytest.raises(InputError, match=r"mine: warmup_s: 8 s leaves nothing .* due at 4 s"):
         check_runnable(scenario(warmup_s=8), ["lru"], "mine")
 
 
