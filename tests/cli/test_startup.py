@@ -26,7 +26,7 @@ BELOW = {
     "edge": {"topologies", "telemetry"},
     "controller": {"topologies", "telemetry", "placement"},
     "evaluation": {"topologies", "telemetry", "placement", "controller"},
-    "emulation": {"topologies", "telemetry", "placement", "controller", "edge"},
+    "emulation": {"topologies", "telemetry", "placement", "controller", "edge", "evaluation"},
 }
 BELOW["cli"] = set(BELOW)
 # Within a package, a folder imports only those before it. "." is the package's own modules.
@@ -35,7 +35,7 @@ FOLDERS = {
     "edge": ["http", "storage", "video", "fetch", "control", "."],
     "placement": [".", "_analytic", "_solvers", "_adaptive", "_strategies"],
     "evaluation": [".", "traces", "replay", "papers", "report"],
-    "emulation": ["hosts", "agent", "radio", "scenario", "media", "testbed", "."],
+    "emulation": ["hosts", "agent", "radio", "scenario", "testbed", "."],
 }
 
 # Runs the command without Mininet and os-ken, and then names the modules that it loaded.

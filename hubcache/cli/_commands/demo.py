@@ -17,5 +17,5 @@ def command(
     port: PortFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Play video through an emulated cluster, with and without caching. Needs root."""
+    """Play video through an emulated cluster, with and without caching."""
     emulate("demo", strategies, watch, shell, output, port, as_json)

@@ -17,5 +17,5 @@ def command(
     port: _emulation.PortFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Run a scenario in the Mininet testbed. Needs root."""
+    """Run a scenario in the Mininet testbed."""
     _emulation.emulate(scenario, strategies, watch, shell, output, port, as_json)

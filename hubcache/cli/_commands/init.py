@@ -30,7 +30,7 @@ def command(
         print(f"wrote {path}" if is_new else f"kept  {path}, which was there")
     print("\nTry:")
     print(f"  hubcache solve {shlex.quote(str(directory / 'cluster.yaml'))}")
-    print(f"  sudo hubcache emulate {shlex.quote(str(directory / 'scenario.yaml'))}")
+    print(f"  hubcache emulate {shlex.quote(str(directory / 'scenario.yaml'))}")
 
 
 def _files() -> dict[str, str]:

@@ -22,7 +22,7 @@ def command(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fail, fade or restore a link of the running testbed. Needs root."""
+    """Fail, fade or restore a link of the running testbed."""
     from hubcache.emulation.link_control import change_link
 
     if rate_mbps is not None and action != "fade":

@@ -2,8 +2,8 @@
 #
 # A scenario: what the testbed plays on a cluster.
 #
-#   sudo hubcache emulate scenario.yaml            compare the strategies
-#   sudo hubcache emulate scenario.yaml --watch    keep it running, with the live map
+#   hubcache emulate scenario.yaml            compare the strategies
+#   hubcache emulate scenario.yaml --watch    keep it running, with the live map
 version: 1
 description: Six viewers and six short videos.
 
