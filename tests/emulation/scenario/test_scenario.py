@@ -115,5 +115,5 @@ def test_a_mistake_in_the_cluster_names_the_cluster_file(write, cli):
 def test_what_is_not_a_scenario_gets_directions(write):
     with pytest.raises(InputError, match="this is a cluster file"):
         load_scenario(write("").with_name("cluster.yaml"))
-    with pytest.raises(InputError, match=r"the built-in scenarios are .*demo, faults"):
+    with pytest.raises(InputError, match=r"the built-in scenarios are .*demo, drive"):
         load_scenario("dmeo")
