@@ -12,7 +12,7 @@ cluster:
 
 catalogue: {videos: 4, segments: 8, bitrate_kbps: 400}
 
-players: {count: 3, sites: [r1, r2], views: 4, ramp_s: 1, buffer_s: 4}
+players: {count: 3, sites: [r1, r2], views: 3, ramp_s: 1, buffer_s: 4}
 
 events:
   - {at_s: 1, action: fail-link, link: [r0, r1], for_s: 1.5}

@@ -22,7 +22,9 @@ _MACHINE = (
 )
 _KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests "
-    f"tsc=reliable no_timer_check {GUEST_MARK}"
+    f"tsc=reliable no_timer_check {GUEST_MARK} "
+    # QEMU translates a library anew for each address that it is loaded at.
+    "norandmaps"
 )
 _SCRIPT = """\
 export PATH=/usr/sbin:/usr/bin
