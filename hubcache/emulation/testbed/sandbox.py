@@ -141,14 +141,13 @@ class Sandbox:
         self._parent_thread = ThreadPoolExecutor(1)
         limit = ["prlimit", f"--nofile={raise_file_limit()}:"]
         ours, theirs = socket.socketpair()
-        with theirs, Path("/proc/self/ns/net").open("rb") as machine_network:
-            descriptors = (theirs.fileno(), machine_network.fileno())
-            agent = python_module("hubcache.emulation.agent.agent", self.directory, *descriptors)
+        with theirs:
+            agent = python_module("hubcache.emulation.agent.agent", self.directory, theirs.fileno())
             # In a session of its own, it outlives a signal to our process group and cleans up.
             self._process = subprocess.Popen(
                 [*limit, *unshare(), *agent],
                 stdout=2,
-                pass_fds=descriptors,
+                pass_fds=[theirs.fileno()],
                 start_new_session=True,
                 env=self._environment,
             )
