@@ -66,7 +66,7 @@ def _ratio(part: float, whole: float, decimals: int) -> float | None:
 
 
 class Scorer:
-    """Adds players' records to tallies, in the order of play, but for those of the warm-up."""
+    """Adds players' records to tallies, view by view and in order, but for the warm-up's."""
 
     def __init__(self, segment_s: float, top_kbps: float, warmup_s: float = 0) -> None:
         self._segment_s = segment_s
@@ -133,7 +133,8 @@ def viewing_figures(
     """The figures of the whole audience, and under `viewers` those of each of `users`."""
     views: defaultdict[tuple[str, int], Tally] = defaultdict(Tally)
     records: list[Played | Missed] = [*played, *missed]
-    for record in sorted(records, key=lambda record: record.at_s):
+    # A view that ran late may still be playing when the next one starts.
+    for record in sorted(records, key=lambda record: (record.view, record.at_s)):
         scorer.add(record, views[record.user, record.view])
     pictured = {(record.user, record.view) for record in played}
     blank = {view for view, tally in views.items() if tally.lost_s and view not in pictured}

@@ -86,7 +86,7 @@ def viewer_timelines(
     `waits`. Unbroken play at one bitrate is one span."""
     spans: defaultdict[str, list[list[float]]] = defaultdict(list)
     waits: defaultdict[str, list[tuple[float, float, str]]] = defaultdict(list)
-    for segment in sorted(played, key=lambda segment: segment.at_s):
+    for segment in sorted(played, key=lambda segment: (segment.view, segment.at_s)):
         own = spans[segment.user]
         if segment.waited_s:
             began_s = segment.at_s - segment.waited_s

@@ -64,6 +64,11 @@ def test_a_new_view_is_no_switch_and_a_seek_is_no_stall():
     assert (run["mean_bitrate_kbps"], run["qoe"]) == (2000, (3 + 1 - 3 * 0.25) / 2)
 
 
+def test_a_view_that_overlaps_the_next_keeps_its_switches():
+    early = [Played("u1", 1, "v1", 6, 2, 1000, 0, "start"), Played("u1", 1, "v1", 8, 2, 3000)]
+    assert figures([*VIEW, *early])["bitrate_switches"] == 3
+
+
 def test_a_missed_segment_has_failed_and_counts_as_a_wait_of_its_length():
     run = figures(VIEW[:1], [Missed("u1", 0, 5, 1, 1)])
     assert (run["failed"], run["views_without_picture"], run["startup_ms"]) == (1, 0, 500)

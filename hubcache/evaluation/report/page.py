@@ -47,6 +47,7 @@ def write_report(
     sections = [
         f"<h1>{escape(title)}</h1><p>{_scope(results)}</p>",
         _comparison(results, plots),
+        _notes(notes),
         _timelines(rows, plots),
         _plots(results, plots),
         _links(rows, results, plots),
@@ -54,7 +55,6 @@ def write_report(
         _events(rows),
         _viewers(rows, results),
         _all_figures(results),
-        _notes(notes),
         _provenance(results, about or {}),
     ]
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
@@ -200,7 +200,7 @@ def _timelines(rows: Sequence[Row], plots: Plots) -> str:
     if any(row["timeline"]["handovers"] for row in rows):
         text += " A tag begins at a handover, and names the new site."
     if any(row["timeline"]["links"] for row in rows):
-        text += f" Below them are the rates of up to {LINKS_DRAWN} links, those that fell furthest."
+        text += f" Below them are up to {LINKS_DRAWN} link rates, those that fell furthest."
     figures = _figures(((escape(row["strategy"]), timelines.draw(row)) for row in rows), "wide")
     return f"<h2>Timelines</h2><p>{text}</p>{_legend(timelines.legend())}{figures}"
 

@@ -55,7 +55,7 @@ class Timelines:
         with panel(sum(heights) + 0.7, WIDE_INCHES, heights) as (figure, top):
             self._viewers(top, row["timeline"])
             if links:
-                self._rates(figure.axes[1], links)
+                self._rates(figure.axes[1], links, row["warmup_s"] + row["duration_s"])
             for axes in figure.axes:
                 axes.set_xlim(0, self._end_s)
                 if row["warmup_s"]:
@@ -95,14 +95,14 @@ class Timelines:
         axes.set_ylim(max(len(lanes), 1) - 0.4, -0.6)
         axes.tick_params(axis="y", length=0)
 
-    def _rates(self, axes: Axes, links: Sequence[tuple[str, Row]]) -> None:
+    def _rates(self, axes: Axes, links: Sequence[tuple[str, Row]], end_s: float) -> None:
         for (name, link), colour in zip(links, LINE_COLOURS, strict=False):
-            times_s, rates = [*link["at_s"], self._end_s], link["rate_mbps"]
+            times_s, rates = [*link["at_s"], max(end_s, link["at_s"][-1])], link["rate_mbps"]
             axes.step(times_s, [*rates, rates[-1]], where="post", color=colour, label=name)
         axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
         axes.set_ylabel("Link rate, Mbit/s")
         axes.grid(axis="y")
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=LINKS_DRAWN, frameon=False)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
 
     def _name_marks(self, axes: Axes, marks: Sequence[tuple[float, str]]) -> None:
         """Each name goes on the lowest line with room for it. The Events table has them all."""
@@ -124,18 +124,21 @@ def _marks(row: Row) -> list[tuple[float, str]]:
 
 
 def _changing(links: Sequence[Row]) -> list[tuple[str, Row]]:
-    """Those that fell furthest, by name. Two directions that kept the same rates are one line."""
-    ways = {(link["from"], link["to"]): link for link in links if link["rate_mbps"]}
-    named: dict[str, Row] = {}
-    for (a, b), link in ways.items():
-        back = ways.get((b, a))
-        if not back or any(back[key] != link[key] for key in ("at_s", "rate_mbps")):
-            named[f"{a} → {b}"] = link
-        elif f"{b} ↔ {a}" not in named:
-            named[f"{a} ↔ {b}"] = link
+    """Those that fell furthest, by name. Links that kept the same rates share a line."""
+    alike: dict[tuple[float, ...], list[Row]] = {}
+    for link in (link for link in links if link["rate_mbps"]):
+        alike.setdefault((*link["at_s"], *link["rate_mbps"]), []).append(link)
 
-    def depth(entry: tuple[str, Row]) -> float:
-        rates = entry[1]["rate_mbps"]
+    def depth(group: Sequence[Row]) -> float:
+        rates = group[0]["rate_mbps"]
         return float(min(rates) / (max(rates) or 1))
 
-    return sorted(named.items(), key=depth)[:LINKS_DRAWN]
+    return [(_name(group), group[0]) for group in sorted(alike.values(), key=depth)[:LINKS_DRAWN]]
+
+
+def _name(links: Sequence[Row]) -> str:
+    arrows: dict[tuple[str, str], str] = {}
+    for a, b in ((link["from"], link["to"]) for link in links):
+        arrows |= {(b, a): "↔"} if (b, a) in arrows else {(a, b): "→"}
+    names = [f"{a} {arrow} {b}" for (a, b), arrow in arrows.items()]
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"
