@@ -53,7 +53,6 @@ class Audience:
         self.fetches: list[Fetch] = []
         self.played: list[Played] = []
         self.missed: list[Missed] = []
-        self.missed_segments = 0
         self.planned_segments = len(segment_requests(bed.scenario))
         """An estimate, since a slow player gets less far ahead before its viewer leaves."""
         everyone = [viewer for viewer in viewers(bed.scenario) if viewer.views]
@@ -92,7 +91,6 @@ class Audience:
             self.played.append(record)
         else:
             self.missed.append(record)
-            self.missed_segments += record.segments
 
     def _start(self, viewer: Viewer, endless: bool) -> Process:
         bed, group = self._bed, viewer.group

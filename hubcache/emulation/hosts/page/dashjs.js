@@ -9,6 +9,8 @@ export function start(video, view, giveUp) {
     streaming: {
       lastBitrateCachingInfo: { enabled: false },
       lastMediaSettingsCachingInfo: { enabled: false },
+      // It would take a quick reply for one from the browser's cache, and learn nothing from it.
+      cacheLoadThresholds: { video: 0, audio: 0 },
       buffer: {
         bufferTimeDefault: view.buffer_s,
         bufferTimeAtTopQuality: view.buffer_s,
