@@ -27,3 +27,12 @@ def replayed(tmp_path):
 def test_links_are_weighed_at_the_catalogues_segment_size_unless_one_is_given(replayed, keys, size):
     comparison, _, _ = replayed({"count": 1}, CLUSTER | keys)
     assert comparison.cluster.segment_size == size
+
+
+def test_adaptive_viewers_from_a_trace_are_replayed_at_the_middle_rung(replayed, tmp_path):
+    (tmp_path / "t.csv").write_text("time,site,video\n0,a,x\n5,b,x\n")
+    ladder = {"videos": 1, "segments": 2, "bitrates_kbps": [50, 100, 200]}
+    players = {"count": 2, "arrivals": "t.csv", "abr": "bola", "player": "dashjs"}
+    comparison, _, notes = replayed(players, catalogue=ladder)
+    assert [row[:3] for row in comparison.requests] == [(0, 1, "v0/0"), (5, 2, "v0/0")]
+    assert notes == ["Every viewer takes 100 kbit/s: in a replay no player adapts."]

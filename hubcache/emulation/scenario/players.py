@@ -2,15 +2,23 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from hubcache._documents import suggestion
 from hubcache.emulation.hosts.browser import LIBRARIES
 from hubcache.emulation.hosts.job import Abr
 from hubcache.emulation.scenario.access import Access
+from hubcache.emulation.scenario.arrivals import Arrivals
 from hubcache.emulation.scenario.catalogue import Catalogue
 
 Seconds = Annotated[float, Field(ge=0, le=1e6)]
+
+
+def _traced(value: object) -> object:
+    return {"trace": value} if isinstance(value, str) else value
+
+
+_Arrivals = Annotated[Arrivals, BeforeValidator(_traced, json_schema_input_type=Arrivals | str)]
 
 
 class Players(Access):
@@ -24,6 +32,8 @@ class Players(Access):
     start_s: Seconds = 0
     ramp_s: Seconds = 4
     """Their first views start evenly over this long."""
+    arrivals: _Arrivals | None = None
+    """A request trace that decides the views, in place of `zipf`, `views` and `ramp_s`."""
     player: Literal["builtin", "dashjs"] = "builtin"
     abr: Abr = "fixed"
     """How the player chooses its bitrate."""
@@ -48,6 +58,8 @@ class Players(Access):
                 if name not in known:
                     hint = suggestion(name, known)
                     raise ValueError(f"{field}.{kind}s: unknown {kind} {name!r}{hint}")
+        if self.arrivals and (unused := self.model_fields_set & {"zipf", "views", "ramp_s"}):
+            raise ValueError(f"{field}.{min(unused)}: leave it out, since `arrivals` decides that")
         if library := LIBRARIES.get(self.player):
             if not catalogue.playable:
                 raise ValueError(

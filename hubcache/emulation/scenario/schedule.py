@@ -6,6 +6,7 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from hubcache._errors import InputError
 from hubcache.emulation.hosts.job import SLACK_S, Span, View
 from hubcache.emulation.scenario.catalogue import Catalogue
 from hubcache.emulation.scenario.players import Players
@@ -79,7 +80,9 @@ def viewers(scenario: Scenario, say: Callable[[str], None] = lambda _: None) -> 
     found: list[Viewer] = []
     for group in scenario.players:
         own = list(itertools.islice(names, group.count))
-        found += _drawn(scenario, group, own)
+        found += (
+            _traced(scenario, group, own, say) if group.arrivals else _drawn(scenario, group, own)
+        )
     return found
 
 
@@ -104,6 +107,38 @@ def _drawn(scenario: Scenario, group: Players, names: Sequence[str]) -> Iterator
             diary.add(diary.free_s, video)
         site = _start_site(scenario, group, index, name)
         yield Viewer(name, index, site, group, tuple(diary.views), diary.free_s - start_s)
+
+
+def _traced(
+    scenario: Scenario, group: Players, names: Sequence[str], say: Callable[[str], None]
+) -> Iterator[Viewer]:
+    """Each arrival goes to an idle viewer at its site, or else brings a new one there."""
+    assert group.arrivals
+    videos = group.videos or scenario.catalogue.names
+    arrivals, notes = group.arrivals.read(scenario.cluster, group.sites, videos, scenario.seed)
+    for note in notes:
+        say(note)
+    diaries = [_Diary(scenario, group, name) for name in names]
+    homes: list[str] = []
+    at_site: dict[str, list[_Diary]] = {}
+    for at_s, site, video in arrivals:
+        # Where viewers have positions, those decide their sites.
+        here = at_site.setdefault("" if group.placed else site, [])
+        idle = next((d for d in here if d.free_s <= group.start_s + at_s), None)
+        if idle is None:
+            if len(homes) == group.count:
+                raise InputError(
+                    f"{group.arrivals.trace}: {at_s:.3g} s in, it needs more viewers than "
+                    f"`count: {group.count}`; raise that, or lower `speedup` or `duration_s`"
+                )
+            here.append(idle := diaries[len(homes)])
+            homes.append(site)
+        idle.add(group.start_s + at_s, video)
+    period_s = max(diary.free_s for diary in diaries) - group.start_s
+    for index, (name, diary) in enumerate(zip(names, diaries, strict=True)):
+        by_trace = diary.views and not group.placed
+        site = homes[index] if by_trace else _start_site(scenario, group, index, name)
+        yield Viewer(name, index, site, group, tuple(diary.views), period_s)
 
 
 def segment_requests(

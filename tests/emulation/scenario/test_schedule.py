@@ -4,6 +4,7 @@ from statistics import fmean
 
 import pytest
 
+from hubcache._errors import InputError
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.scenario.schedule import segment_requests, viewers
 from tests.emulation.hosts.simulated import even_movie, watch
@@ -71,3 +72,60 @@ def test_the_requests_are_those_of_the_player_on_an_endless_link(tmp_path, seed)
     requests = segment_requests(restless)
     assert [f"/0/{r.segment}" for r in requests] == [fetch.path for fetch in fetches]
     assert [r.at_s for r in requests] == pytest.approx([f.at_s for f in fetches], abs=1e-3)
+
+
+@pytest.fixture
+def traced(tmp_path):
+    def traced(rows, count=3, **keys):
+        (tmp_path / "t.csv").write_text("time,site,video\n" + "\n".join(rows.split()))
+        return scenario({"count": count, "arrivals": {"trace": tmp_path / "t.csv", **keys}})
+
+    return traced
+
+
+def test_a_trace_gives_times_and_sites_and_its_favourite_title_is_the_first_video(traced):
+    rows = "100,b,rare 102,b,hit 104,a,hit 120,b,hit 900,a,late"
+    everyone = viewers(traced(rows, count=4, speedup=2, duration_s=60))
+    assert [(v.site, [(view.at_s, view.video) for view in v.views]) for v in everyone] == [
+        ("b", [(0, "v1"), (10, "v0")]),
+        ("b", [(1, "v0")]),
+        ("a", [(2, "v0")]),
+        ("b", []),
+    ]
+
+
+def test_a_trace_of_the_catalogues_own_names_keeps_them(traced):
+    assert [r.video for r in segment_requests(traced("0,a,v7")) if r.jumped] == ["v7"]
+
+
+def test_what_was_lost_of_a_trace_is_said(traced):
+    said = []
+    viewers(traced("soon,a,x " + " ".join(f"{9 * n},a,t{n}" for n in range(11))), said.append)
+    assert "1 row was damaged" in said[0]
+    assert "11 titles share 10 videos" in said[1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("0,a,x 1,a,x 2,a,x 3,a,x", "3 s in, it needs more viewers than `count: 3`"),
+        ("0,a,x 1,zz,x", "line 3: site: unknown site 'zz'.*`skip_unknown_sites: true`.*`spread`"),
+        ("", "t.csv: "),
+    ],
+)
+def test_a_trace_that_does_not_fit_is_refused(traced, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        viewers(traced(rows))
+
+
+@pytest.mark.parametrize(
+    ("keys", "catalogue", "cause"),
+    [
+        ({"arrivals": "t.csv", "views": 2}, {}, "views: leave it out"),
+        ({"abr": "bola", "buffer_s": 1.5}, {}, "room for two segments, which is 2 s"),
+        ({"player": "dashjs"}, {"format": "hls"}, "dashjs does not play HLS"),
+    ],
+)
+def test_keys_that_cannot_work_together_are_refused(keys, catalogue, cause):
+    with pytest.raises(ValueError, match=cause):
+        scenario({"count": 1, **keys}, catalogue=catalogue)

@@ -1,0 +1,94 @@
+"""Views that start when a request trace says, with its titles mapped onto the catalogue."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import Field
+
+from hubcache._documents import Document, LocalPath
+from hubcache._errors import InputError
+from hubcache.evaluation.traces.reader import Trace, TraceFormat
+from hubcache.topologies import Cluster
+
+MAX_VIEWS = 100_000
+
+# The reader advises flags of `hubcache replay`, which are keys here.
+_KEYS = {
+    r"--column (\w+)=(\w+)": r"`columns: {\1: \2}`",
+    r"--column": "`columns`",
+    r"--trace-format": "`format`",
+    r"--(encoding|decimal|spread) (cp\d+|client|random|[.,])": r"`\1: \2`",
+    r"--(encoding|decimal|spread)": r"`\1`",
+    r"--skip-unknown-sites": "`skip_unknown_sites: true`",
+    r", or raise --reorder": "",
+}
+
+
+class Arrival(NamedTuple):
+    at_s: float
+    site: str
+    video: str
+
+
+class Arrivals(Document):
+    """A trace such as `hubcache replay` reads, in which each row starts one view."""
+
+    trace: LocalPath
+    speedup: Annotated[float, Field(gt=0, le=1e9)] = 1
+    """The trace's times are divided by this. Videos still play at their own pace."""
+    duration_s: Annotated[float, Field(gt=0)] | None = None
+    """Only the views that start within this long, after the speed-up. Default: all."""
+    format: Literal["csv", "nginx", "squid"] | None = None
+    columns: dict[str, str] = Field(default_factory=dict)
+    """The header or number of the column for a field, where the header does not make it plain."""
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    spread: Literal["random", "client"] | None = None
+    """Deals the rows out to sites, ignoring any that the trace names."""
+    skip_unknown_sites: bool = False
+
+    def read(
+        self, cluster: Cluster, sites: Sequence[str], videos: Sequence[str], seed: int
+    ) -> tuple[list[Arrival], list[str]]:
+        """The arrivals at `sites` or else anywhere, and notes for the user. Raises InputError."""
+        keys = self.model_dump(exclude={"trace", "speedup", "duration_s", "columns"})
+        how = TraceFormat(columns=tuple(self.columns.items()), **keys)
+        trace = Trace.for_cluster(self.trace, cluster, how, seed)
+        if sites:
+            trace = Trace(self.trace, tuple(sites), how, seed, None, trace.ignore_query)
+        until_s = (self.duration_s or float("inf")) * self.speedup
+        try:
+            reading = trace.read()
+            wanted = itertools.takewhile(lambda row: row[0] < until_s, reading)
+            rows = list(itertools.islice(wanted, MAX_VIEWS + 1))
+        except InputError as error:
+            raise InputError(_in_keys(str(error))) from None
+        if len(rows) > MAX_VIEWS:
+            raise InputError(
+                f"{self.trace}: it has over {MAX_VIEWS:,} views; take its start with `duration_s`"
+            )
+        titles = [title for title, _ in Counter(row[2] for row in rows).most_common()]
+        # Sizes come from the catalogue, so a trace without them lacks nothing.
+        notes = [
+            _in_keys(note) for note in reading.summary()["notes"] if "without a size" not in note
+        ]
+        if len(titles) > len(videos):
+            notes.append(
+                f"Its {len(titles):,} titles share {len(videos):,} videos, which raises hit ratios."
+            )
+        known = set(titles) <= set(videos)
+        video_of = dict(zip(titles, titles if known else itertools.cycle(videos), strict=False))
+        arrivals = [
+            Arrival(at_s / self.speedup, trace.sites[site], video_of[title])
+            for at_s, site, title, _ in rows
+        ]
+        return arrivals, [f"{self.trace.name}: {note}" for note in notes]
+
+
+def _in_keys(message: str) -> str:
+    for flag, key in _KEYS.items():
+        message = re.sub(flag, key, message)
+    return message
