@@ -39,7 +39,7 @@ LIBRARIES = {
 PROGRAMS = ("chromium", "chromium-browser", "google-chrome")
 
 _PAGE = Path(__file__).with_name("page")
-_SILENCE_S = 120
+_SILENCE_S = 90
 _FLAGS = (
     "--headless",
     "--no-sandbox",  # Chromium's own sandbox refuses to run as root

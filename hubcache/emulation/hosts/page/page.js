@@ -7,6 +7,7 @@
 import { start } from "./adapter.js";
 
 const PATIENCE_S = 60;
+const LAST_FRAMES_S = 0.25;
 const BYTE_ORDER_MARK = "\ufeff";
 
 let epochMs = 0;
@@ -84,14 +85,18 @@ class Watching {
     const video = document.body.appendChild(this.#video);
     const spans = [...view.spans];
     let stop;
+    let seen = { position: 0, at: now() };
     const failed = await new Promise((finish) => {
       const check = () => {
         clearTimeout(this.#timer);
         if (current !== this) return;
         const still = this.#stillSince !== null;
         const left = (spans[0][1] ?? Infinity) - video.currentTime;
-        if (still && now() - this.#stillSince > PATIENCE_S) return finish(true);
-        if (video.seeking || !(video.ended || (!still && left <= 0))) {
+        if (video.currentTime !== seen.position) seen = { position: video.currentTime, at: now() };
+        if (now() - seen.at > PATIENCE_S) return finish(true);
+        // Where its tracks end unevenly, a library may pause just short of the end.
+        const ended = video.paused && video.duration - video.currentTime < LAST_FRAMES_S;
+        if (!(this.#moving && (ended || video.ended || (!still && left <= 0)))) {
           this.#tell("tick");
         } else if (spans.length === 1) {
           return finish(false);
