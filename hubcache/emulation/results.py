@@ -37,8 +37,6 @@ def playback_figures(fetches: Sequence[Fetch], wanted_segments: int) -> dict[str
         "failed": wanted_segments - len(arrived) + lost_inits,
         "corrupt": sum(fetch.outcome == "corrupt" for fetch in fetches),
         "retries": sum(fetch.retries for fetch in fetches),
-        "stalls": sum(fetch.stall_s > 0 for fetch in fetches),
-        "stall_s": round(sum(fetch.stall_s for fetch in fetches), 2),
         "mean_fetch_ms": round(statistics.fmean(times_ms), 1) if times_ms else None,
         "p50_fetch_ms": _percentile(times_ms, 0.5),
         "p95_fetch_ms": _percentile(times_ms, 0.95),
