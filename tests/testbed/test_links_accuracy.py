@@ -43,7 +43,7 @@ def test_what_is_measured_is_what_was_set(bed, measure):
 
 
 @pytest.mark.parametrize(("site", "user"), [("near", NEAR), ("fast", FAST)])
-def test_a_change_of_rate_keeps_what_is_queued(bed, site, user):
+def test_a_change_of_rate_keeps_what_is_queued_and_its_order(bed, site, user):
     def change(step):
         bed.set_link_rates({("hub", site): (0.4, 0.6)[step % 2]}, report=False)
 
