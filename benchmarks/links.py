@@ -14,12 +14,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hubcache._documents import validate
 from hubcache.cli._output import note, print_table
-from hubcache.emulation.agent.spec import FRAME_BYTES, ORIGIN
+from hubcache.emulation.agent.spec import FRAME_BYTES, HOST_INTERFACE, ORIGIN, SWITCHES
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed.links import AccessLink
 from hubcache.emulation.testbed.testbed import Testbed
@@ -40,12 +40,9 @@ SCENARIO = {
             {"from": "hub", "to": "slow", "delay_ms": 5, "rate_mbps": 2, "radio": "sector"},
             {"from": "hub", "to": "half", "delay_ms": 5, "rate_mbps": 4, "half_duplex": True},
         ],
-        "controller": {"link_timeout_s": 30},
     },
     "catalogue": {"videos": 4, "segments": 8, "bitrate_kbps": 400},
     "players": {"count": len(SITES), "sites": SITES},
-    "strategies": ["none"],
-    "congestion_control": "reno",
 }
 DATAGRAMS = (sys.executable, "-IS", Path(__file__).with_name("_datagrams.py"))
 PORTS = itertools.count(4000)
@@ -71,6 +68,31 @@ class Arrival:
     @property
     def delay_ms(self) -> float:
         return (self.at_s - self.sent_s) * 1000
+
+
+class BareLinks(Testbed):
+    """Learning switches and no services, so that it starts soon even on an emulated CPU."""
+
+    def _start(self) -> None:
+        blueprint, agent = self.blueprint, self.sandbox.agent
+        self.cluster = blueprint.cluster(self.strategy, self.directory)
+        spec = blueprint.spec(self.cluster)
+        origin = spec.hosts[0]
+        agent.prepare()
+        self.platform = agent.build(replace(spec, hosts=(origin, *blueprint.users.values())))
+        agent.network.start_switches(list(spec.switches))
+        changes = (f"-- del-controller {name} -- del-fail-mode {name}" for name in spec.switches)
+        self.run(SWITCHES, "ovs-vsctl", *" ".join(changes).split())
+        _, uplink = blueprint.backhauls["hub"].ends
+        users = self.cluster.addressing.user_prefix
+        self.run(ORIGIN, "ip", "route", "replace", users, "dev", uplink.interface)
+        for _ in VIEWERS:
+            self.add_user("hub", shaped=True)
+        for user in blueprint.users:
+            self.run(user, "ip", "route", "replace", "default", "dev", HOST_INTERFACE)
+
+    def _tell_controller(self, way: tuple[str, str], rate_mbps: float | None) -> bool:
+        return False
 
 
 def load(sender: str, receiver: str, rate_mbps: float) -> Stream:
@@ -118,18 +140,16 @@ def median_delay_ms(arrivals: Sequence[Arrival]) -> float:
 
 
 def reach(bed: Testbed, *users: str) -> None:
-    """The controller finds a user by what it sends."""
-    ping = ("ping", "-c1", "-i0.1", "-w30", bed.blueprint.origin_address)
-    for process in [bed.spawn(user, *ping) for user in users]:
-        process.output()
+    """Have ARP done before a measurement begins."""
+    ping = ("ping", "-c1", "-i0.1", "-W1", bed.address_of(HUB))
+    for user in users:
+        bed.wait_until(lambda user=user: not bed.spawn(user, *ping).wait().returncode, user)
 
 
 @contextmanager
 def running() -> Iterator[Testbed]:
-    with Testbed(validate(Scenario, SCENARIO, "benchmark")) as bed:
-        for _ in VIEWERS:
-            bed.add_user("hub", shaped=True)
-        reach(bed, *bed.blueprint.users)
+    with BareLinks(validate(Scenario, SCENARIO, "benchmark")) as bed:
+        reach(bed, ORIGIN, *bed.blueprint.users)
         yield bed
 
 

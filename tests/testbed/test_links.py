@@ -29,6 +29,8 @@ CLUSTER = {
     "controller": {"link_timeout_s": 5},
 }
 
+RENO = {"congestion_control": "reno"}
+
 # Hosts share one clock, so a one-way delay can be measured.
 PORTS = itertools.count(5201)
 SEND_TIMES = """
@@ -49,7 +51,7 @@ print(min(-float(inlet.recv(99)) + time.monotonic() for _ in range(12)) * 1000)
 
 @pytest.fixture(scope="module")
 def bed():
-    with Bed.of(CLUSTER, "none", players={"count": 4, "sites": SITES}) as bed:
+    with Bed.of(CLUSTER, "none", players={"count": 4, "sites": SITES}, **RENO) as bed:
         for user in bed.blueprint.users:
             bed.wait_until(lambda user=user: answers(bed, user, bed.blueprint.origin_address))
         yield bed
@@ -147,3 +149,31 @@ def test_a_user_keeps_its_address_through_a_handover(bed):
     bed.wait_until(lambda: answers(bed, user, bed.blueprint.origin_address))
     bed.handover(user, FAR)
     assert delay_ms(bed, user_at(HUB), user) > 39.5
+
+
+def test_every_host_uses_the_scenarios_congestion_control(bed):
+    """No kernel that the tests run on has Reno as its default."""
+    assert bed.platform["congestion_control"] == "reno"
+    hold = f"exec 3<>/dev/tcp/{bed.blueprint.origin_address}/80; sleep 60"
+    edge = bed.edge_host(WEST)
+    holders = [bed.spawn(host, "bash", "-c", hold) for host in (user_at(WEST), edge)]
+    for host in (user_at(WEST), edge, ORIGIN):
+        sockets = bed.wait_until(
+            lambda host=host: bed.run(host, "ss", "-HOti", "state", "established")
+        )
+        assert all(re.search(r"\breno\b", line) for line in sockets.splitlines()), host
+    for holder in holders:
+        holder.kill()
+
+
+def test_the_controller_hears_of_the_weather_when_asked_and_a_fade_overrides_it(bed):
+    def told_mbps(weather_mbps, report):
+        bed.set_link_rates({(HUB, WEST): weather_mbps}, report)
+        return bed.link_status(HUB, WEST)["rate_mbps"]
+
+    assert told_mbps(3, report=False) == 4
+    bed.fade_link(HUB, WEST, 1)
+    assert told_mbps(2, report=True) == 1
+    bed.restore_link(HUB, WEST)
+    assert bed.link_status(HUB, WEST)["rate_mbps"] == 2
+    assert told_mbps(4, report=True) == 4

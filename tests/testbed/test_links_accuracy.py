@@ -12,7 +12,7 @@ import pytest
 from benchmarks import links
 from benchmarks.links import FAST, HUB, NEAR, ONE, SLOW, Stream
 from hubcache import InputError
-from hubcache.emulation.agent.spec import ORIGIN, SWITCHES
+from hubcache.emulation.agent.spec import SWITCHES
 from hubcache.emulation.testbed.links import AccessLink
 from tests.testbed.helpers import Bed
 
@@ -21,10 +21,6 @@ from tests.testbed.helpers import Bed
 def bed():
     with links.running() as bed:
         yield bed
-
-
-def told_mbps(bed, site):
-    return Bed.link_status(bed, "hub", site)["rate_mbps"]
 
 
 def delivered(bed, receiver):
@@ -58,21 +54,16 @@ def test_a_change_of_rate_keeps_what_is_queued_and_its_order(bed, site, user):
 
 
 @pytest.mark.parametrize(("site", "user", "rate_mbps"), [("near", NEAR, 8), ("slow", SLOW, 2)])
-def test_a_fault_overrides_the_weather_until_it_is_restored(bed, site, user, rate_mbps):
+def test_a_silence_overrides_the_weather_and_a_rate_of_0_is_an_outage(bed, site, user, rate_mbps):
     way = ("hub", site)
-    bed.set_link_rates({way: 1.5}, report=False)
-    assert told_mbps(bed, site) == rate_mbps
-    bed.fade_link(*way, 0.5)
-    bed.set_link_rates({way: 1}, report=True)
-    assert told_mbps(bed, site) == 0.5
     bed.silence_link(*way)
-    bed.set_link_rates({way: 1.25}, report=True)
+    bed.set_link_rates({way: 1.25}, report=False)
     assert not delivered(bed, user)
     bed.restore_link(*way)
-    assert told_mbps(bed, site) == 1.25
-    bed.set_link_rates({way: 0}, report=True)
+    bed.wait_until(lambda: delivered(bed, user))
+    bed.set_link_rates({way: 0}, report=False)
     assert not delivered(bed, user)
-    bed.set_link_rates({way: rate_mbps}, report=True)
+    bed.set_link_rates({way: rate_mbps}, report=False)
     bed.wait_until(lambda: delivered(bed, user))
 
 
@@ -83,24 +74,8 @@ def test_each_direction_of_a_link_counts_its_own_bytes(bed):
     by_way = {(link["from"], link["to"]): link["bytes"] for link in counted.links}
     assert len(by_way) == 12
     assert sum(by_way.values()) == counted.radio_bytes
-    # Probes cross both ways alike.
     one_way = by_way["hub", "near"] - by_way["near", "hub"]
     assert one_way == pytest.approx(len(arrivals) * 1514, rel=0.1)
-
-
-def test_every_host_uses_the_scenarios_congestion_control(bed):
-    """No kernel that the tests run on has Reno as its default."""
-    assert bed.platform["congestion_control"] == "reno"
-    hold = f"exec 3<>/dev/tcp/{bed.blueprint.origin_address}/80; sleep 60"
-    edge = bed.edge_host("near")
-    holders = [bed.spawn(host, "bash", "-c", hold) for host in (NEAR, edge)]
-    for host in (NEAR, edge, ORIGIN):
-        sockets = bed.wait_until(
-            lambda host=host: bed.run(host, "ss", "-HOti", "state", "established")
-        )
-        assert all(re.search(r"\breno\b", line) for line in sockets.splitlines()), host
-    for holder in holders:
-        holder.kill()
 
 
 def test_a_congestion_control_that_the_kernel_lacks_is_named():
