@@ -1,6 +1,6 @@
 """What the testbed's links do, measured from its hosts, beside what they were told to do.
 
-Rates count whole Ethernet frames, under UDP that offers half as much again. Delays are one way,
+Rates count whole Ethernet frames, under UDP that offers more than they carry. Delays are one way,
 and include the switches. Each figure is one measurement, and should be within 10% of its setting.
 tests/testbed/test_links_accuracy.py checks those of MEASUREMENTS.
 """
@@ -264,7 +264,7 @@ def shared_airtime(bed: Testbed) -> Iterator[Figure]:
 
 
 def cells(bed: Testbed) -> Iterator[Figure]:
-    both = (load(HUB, ONE, 6), load(HUB, TWO, 2))
+    both = (load(HUB, ONE, 6), load(HUB, TWO, 3))
     bed.set_access({ONE: AccessLink(6, 5), TWO: AccessLink(1, 5)})
     bed.set_cell_capacity("hub", 4, share_airtime=False)
     one, two = rates_mbps(bed, *both)
