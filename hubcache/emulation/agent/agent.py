@@ -158,4 +158,4 @@ def main(directory: str, control: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:3])
+    main(*sys.argv[1:])
