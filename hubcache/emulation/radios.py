@@ -15,6 +15,8 @@ from hubcache.emulation.testbed.links import AccessLink
 from hubcache.emulation.testbed.relay import TRUTH_FILE
 from hubcache.emulation.testbed.testbed import Testbed
 
+# A log records what a download received, while a link's rate counts the frames' headers too.
+_FRAME_PER_PAYLOAD = 1514 / 1448
 _PUBLISH_S = 0.5
 # A testbed that is watched runs without end.
 _MOST_REMEMBERED = 100_000
@@ -28,7 +30,8 @@ class _Viewer:
 
     def link(self, at_s: float) -> AccessLink:
         if log := self.group.access_log:
-            return AccessLink(log.rate_mbps.at(at_s), log.round_trip_ms.at(at_s) / 2)
+            rate_mbps = log.rate_mbps.at(at_s) * _FRAME_PER_PAYLOAD
+            return AccessLink(rate_mbps, log.round_trip_ms.at(at_s) / 2)
         assert self.terminal
         radio = self.group.cell_radio
         # Two digits, so that a link is not reshaped for every step that its viewer takes.

@@ -75,6 +75,11 @@ def test_viewers_by_distance_take_turns_in_a_cell_with_a_capacity(bed):
         assert (link.rate_mbps, link.delay_ms) == (6.8, 5)
 
 
+def test_a_link_carries_its_logs_rate_and_the_headers_too(bed):
+    with driven(bed, players={"count": 1, "access_trace": 1.448}):
+        assert bed.set_access.call_args.args[0]["u1"].rate_mbps == pytest.approx(1.514)
+
+
 def test_a_handover_waits_for_a_switch_that_is_restarting(bed):
     mobility = {"model": "route", "points": [[0, 0], [900, 0]], "speed_mps": 100}
     bed.stopped_switches.add("h")
