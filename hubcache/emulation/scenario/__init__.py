@@ -2,5 +2,5 @@
 
 `scenario` reads the file, whose parts are `catalogue`, `players` and the radios' keys. From it,
 `blueprint` derives the network and the cluster file, `schedule` draws who watches what and when,
-and `media` makes the videos.
+or takes it from a trace's `arrivals`, `media` makes the videos, and `titles` reads them.
 """
