@@ -4,9 +4,11 @@ A `Strategy` sees the cluster as a `Network`. It either answers a `Problem` with
 changes `Caches` request by request. `_planner` runs one over time, for the controller and for
 replay alike, and `_registry` finds one by name. The built-in ones are in `_strategies`. They draw
 on the optimisers of `_solvers`, the papers' closed forms in `_analytic`, and `_adaptive`.
+`_links` prices the links by their load, and `_balancer` splits traffic by those prices.
 """
 
 from hubcache.placement._caches import Caches, CacheState
+from hubcache.placement._links import LinkLoad
 from hubcache.placement._model import Network, Problem, Solution
 from hubcache.placement._registry import create_strategy, strategy_names
 from hubcache.placement._strategy import Options, Strategy
@@ -14,6 +16,7 @@ from hubcache.placement._strategy import Options, Strategy
 __all__ = [
     "CacheState",
     "Caches",
+    "LinkLoad",
     "Network",
     "Options",
     "Problem",

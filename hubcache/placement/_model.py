@@ -31,6 +31,8 @@ class Network:
     """The weight of each site's own link to the core, or infinity where it has none."""
     alive: Flags = field(default_factory=lambda: np.ones(0, dtype=bool))
     """Whether each site's edge is running. Left out, all are."""
+    idle: "Network | None" = None
+    """Where the distances are prices under load: the same network with its links idle."""
 
     def __post_init__(self) -> None:
         if len(self.alive) != len(self.capacity):

@@ -1,12 +1,14 @@
 """The interface of a strategy."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hubcache._documents import Document
 from hubcache.placement._caches import Caches
+from hubcache.placement._links import Ends, LinkLoad
 from hubcache.placement._model import Network, Problem, Solution
 
 
@@ -27,6 +29,10 @@ class Strategy:
     """Whether room that the strategy leaves free keeps what passes by, and takes prefetches."""
     merges_misses: ClassVar[bool] = True
     """Whether viewers who miss on the same bytes at the same moment share one fetch."""
+    follows_load: bool = False
+    """Whether the network's distances are prices while links are busy, and traffic is split."""
+    link_loads: Mapping[Ends, LinkLoad] = MappingProxyType({})
+    """The latest, by the names of sender and receiver. A backhaul's sender is None."""
 
     def __init__(self, network: Network, options: Any) -> None:
         """`options` is an `options_type`. Raise InputError if the cluster does not suit."""

@@ -31,14 +31,14 @@ class Edges:
         self._spare: list[OrderedDict[str, float]] = [OrderedDict() for _ in self._capacity]
         self._spare_bytes = [0.0] * len(self._capacity)
 
-    def route(self, site: int, unit: str, planned: int) -> Route:
+    def route(self, site: int, unit: str, size: float, planned: int) -> Route:
         """The way that a fetch takes, where `planned` is the mask of the unit's replicas."""
         spare = self.spare_masks.get(unit, 0)
         ready = planned & ~self.awaited.get(unit, 0) | spare & (1 << site | self._hub_bit)
-        route = self._routes.find(site, ready)
+        route = self._routes.find(site, ready, unit, size)
         if spare >> route.server & 1:
             self._spare[route.server].move_to_end(unit)
-            return self._routes.between(route.server, site)
+            return self._routes.at_gateway(route, site)
         return route
 
     def passed(self, site: int, unit: str, size: float, route: Route) -> None:
@@ -99,7 +99,7 @@ class Edges:
         for _, site, unit, size in fills:
             if self.awaited.get(unit, 0) >> site & 1:
                 route = self.route(
-                    site, unit, self._caches.state.masks[unit] | leaving.get(unit, 0)
+                    site, unit, size, self._caches.state.masks[unit] | leaving.get(unit, 0)
                 )
                 route.fill_bytes += size
                 self.passed(site, unit, size, route)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
 from hubcache._errors import HubcacheError
 from hubcache.evaluation.replay.edges import Edges
 from hubcache.evaluation.replay.routes import Route, Routes
+from hubcache.evaluation.replay.traffic import Meter, Traffic
 from hubcache.evaluation.traces.rows import Request
 from hubcache.placement._planner import Planner
 from hubcache.placement._strategy import Strategy
@@ -37,6 +38,10 @@ class Figures:
     replicas_kept: int | None = None
     replicas_filled: int | None = None
     replicas_dropped: int | None = None
+    traffic: Traffic | None = field(default=None, compare=False)
+
+    def numbers(self) -> dict[str, float | None]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "traffic"}
 
 
 def requests_between_plans(requests_so_far: int) -> int:
@@ -63,9 +68,15 @@ class _Schedule:
 
 
 def replay(
-    strategy: Strategy, requests: Iterable[Request], replan_s: float | None = None
+    strategy: Strategy,
+    requests: Iterable[Request],
+    replan_s: float | None = None,
+    multiple: float = 1,
 ) -> Figures:
-    """A request is served from the caches as it finds them, and only then shown to `strategy`."""
+    """A request is served from the caches as it finds them, and only then shown to `strategy`.
+
+    The strategy sees the loads of `multiple` times the demand, but the figures count it once.
+    """
     settings = strategy.network.cluster.controller
     planner = Planner(
         strategy, settings.demand_half_life_s, settings.max_units, settings.solve_time_limit_s
@@ -78,26 +89,41 @@ def replay(
     caches, observe, keeps_passing = planner.caches, strategy.observe, strategy.keeps_passing
     masks, changes, known = caches.state.masks, caches.state.changes, routes.known
     awaited, spare = edges.awaited, edges.spare_masks
-    for now, site, unit, size in requests:
-        mask = masks.get(unit, 0)
-        if (awaited and unit in awaited) or (spare and unit in spare):
-            route = edges.route(site, unit, mask)
-        else:
-            route = known[site].get(mask) or routes.find(site, mask)
-        route.requests += 1
-        route.requested_bytes += size
-        observe(caches, now, site, unit, size)
-        if schedule:
-            planner.demand.record(now, site, unit, size)
-            if schedule.due(now):
-                _replan(planner, now)
+    meter = Meter(routes)
+    for batch in meter.batches(requests):
+        for now, site, unit, size in batch:
+            mask = masks.get(unit, 0)
+            if (awaited and unit in awaited) or (spare and unit in spare):
+                route = edges.route(site, unit, size, mask)
+            else:
+                route = known[site].get(mask) or routes.find(site, mask, unit, size)
+            route.requests += 1
+            route.requested_bytes += size
+            observe(caches, now, site, unit, size)
+            if schedule:
+                planner.demand.record(now, site, unit, size)
+                if schedule.due(now):
+                    _replan(planner, now)
+                    routes.review()
+                planner.tidy(now)
+            if changes:
+                edges.follow(unit, route.passes)
+            if awaited or (keeps_passing and route.kind != "local"):
+                edges.passed(site, unit, size, route)
+        if reading := meter.read():
+            load_mbps, seconds, kept = reading
+            balancer, before = routes.balancer, routes.balancer.network
+            balancer.measure(load_mbps * multiple, seconds, kept, scale=multiple)
+            strategy.link_loads = balancer.loads()
+            balancer.take_changes()
+            if balancer.network is not before:
+                planner.set_network(balancer.network)
+                planner.tidy(now)
+                edges.follow("", 0)
                 routes.review()
-            planner.tidy(now)
-        if changes:
-            edges.follow(unit, route.passes)
-        if awaited or (keeps_passing and route.kind != "local"):
-            edges.passed(site, unit, size, route)
-    return _figures(list(routes.taken.values()), edges)
+    return figures_of(
+        list(routes.taken.values()), meter.traffic(), edges.kept, edges.filled, edges.dropped
+    )
 
 
 def _replan(planner: Planner, now: float) -> None:
@@ -107,7 +133,9 @@ def _replan(planner: Planner, now: float) -> None:
         raise HubcacheError(f"the strategy failed at {now:g} s: {error}") from error
 
 
-def _figures(routes: Sequence[Route], edges: Edges) -> Figures:
+def figures_of(
+    routes: Sequence[Route], traffic: Traffic, kept: int, filled: int, dropped: int
+) -> Figures:
     requests = sum(route.requests for route in routes)
     from_origin = [route for route in routes if route.kind == "origin"]
     fill_backhaul = sum(route.fill_bytes for route in from_origin)
@@ -132,9 +160,10 @@ def _figures(routes: Sequence[Route], edges: Edges) -> Figures:
         peer_hits=served("peer"),
         hub_hits=served("hub"),
         origin_fetches=served("origin"),
-        replicas_kept=edges.kept,
-        replicas_filled=edges.filled,
-        replicas_dropped=edges.dropped,
+        replicas_kept=kept,
+        replicas_filled=filled,
+        replicas_dropped=dropped,
+        traffic=traffic,
     )
 
 

@@ -14,6 +14,7 @@ from multiprocessing.synchronize import Event
 from typing import Any
 
 from hubcache._errors import HubcacheError
+from hubcache.evaluation.replay.baselines import BASELINES
 from hubcache.evaluation.replay.belady import belady
 from hubcache.evaluation.replay.engine import Figures, replay
 from hubcache.evaluation.traces.reader import Trace
@@ -23,6 +24,7 @@ from hubcache.topologies import Cluster
 
 BOUND = "belady"
 """Runs like a strategy, but is a lower bound that knows the future."""
+REPLAY_ONLY = (*BASELINES, BOUND)
 
 Advance = Callable[[int, int], None]
 """Hears of the runs finished and the requests replayed, both in all."""
@@ -43,6 +45,8 @@ class Run:
     cache: str | None = None
     """What the user called the cache size, where it is not the cluster's own."""
     cache_size: float | None = None
+    multiple: float = 1
+    """The strategy decides as if the demand were this many times as great."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +89,11 @@ def _perform(run: Run, count: Callable[[int], None]) -> _Found:
     network = Network.of(run.cluster)
     if run.strategy == BOUND:
         figures = belady(requests, float(network.capacity.sum()))
+    elif run.strategy in BASELINES:
+        figures = BASELINES[run.strategy](network, requests)
     else:
-        figures = replay(
-            create_strategy(run.strategy, network, run.options), requests, run.replan_s
-        )
+        strategy = create_strategy(run.strategy, network, run.options)
+        figures = replay(strategy, requests, run.replan_s, run.multiple)
     return figures, reading.summary() if reading else None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._units import parse_size
-from hubcache.evaluation.replay.sweep import BOUND, Run
+from hubcache.evaluation.replay.sweep import BOUND, REPLAY_ONLY, Run
 from hubcache.evaluation.traces.reader import Trace
 from hubcache.evaluation.traces.rows import Request
 from hubcache.evaluation.traces.workload import Workload
@@ -46,7 +46,7 @@ class Comparison:
             size = None if cache is None else self._size("--cache", cache)
             cluster = self._resized(size)
             for name in names:
-                if name != BOUND:
+                if name not in REPLAY_ONLY:
                     create_strategy(name, Network.of(cluster), self._options_of(name, 0))
                 for seed in self.seeds if self.depends_on_seed else self.seeds[:1]:
                     requests, options = self._seeded(seed), self._options_of(name, seed)
@@ -71,7 +71,7 @@ class Comparison:
         )
 
     def _check(self, names: Sequence[str]) -> None:
-        known = [*strategy_names(), BOUND]
+        known = [*strategy_names(), *REPLAY_ONLY]
         for name in names:
             if name not in known:
                 raise InputError(
@@ -125,4 +125,4 @@ class Comparison:
 
 
 def _fields(name: str) -> list[str]:
-    return [] if name == BOUND else list(strategy_type(name).options_type.model_fields)
+    return [] if name in REPLAY_ONLY else list(strategy_type(name).options_type.model_fields)

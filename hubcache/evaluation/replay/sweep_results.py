@@ -3,13 +3,12 @@
 import csv
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from hubcache.evaluation.replay.engine import requests_between_plans
-from hubcache.evaluation.replay.sweep import BOUND, RunResult
+from hubcache.evaluation.replay.engine import Figures, requests_between_plans
+from hubcache.evaluation.replay.sweep import REPLAY_ONLY, RunResult
 from hubcache.evaluation.traces.workload import DAY_S, Workload
 from hubcache.placement import Strategy
 from hubcache.placement._registry import strategy_type
@@ -23,25 +22,27 @@ def rows_of(outcomes: Sequence[RunResult]) -> list[dict[str, Any]]:
             "cache": outcome.run.cache,
             "cache_size": _tidy(outcome.run.cache_size),
             "seed": outcome.run.seed,
-            **{name: _tidy(value) for name, value in asdict(outcome.figures).items()},
+            **{name: _tidy(value) for name, value in outcome.figures.numbers().items()},
+            "links": _mean_links([outcome.figures]),
         }
         for outcome in outcomes
     ]
 
 
-def means_of(outcomes: Sequence[RunResult]) -> dict[str, dict[str, float | None]]:
+def means_of(outcomes: Sequence[RunResult]) -> dict[str, dict[str, Any]]:
     """Over the seeds, by strategy. With several cache sizes, the keys are STRATEGY@CACHE."""
     several = len({outcome.run.cache for outcome in outcomes}) > 1
-    groups: dict[str, list[dict[str, Any]]] = {}
+    groups: dict[str, list[Figures]] = {}
     for outcome in outcomes:
         run = outcome.run
         key = f"{run.strategy}@{run.cache}" if several else run.strategy
-        groups.setdefault(key, []).append(asdict(outcome.figures))
+        groups.setdefault(key, []).append(outcome.figures)
     return {
         key: {
-            name: None if value is None else _tidy(fmean(each[name] for each in group))
-            for name, value in group[0].items()
+            name: None if value is None else _tidy(fmean(getattr(each, name) for each in group))
+            for name, value in group[0].numbers().items()
         }
+        | {"links": _mean_links(group)}
         for key, group in groups.items()
     }
 
@@ -52,9 +53,20 @@ def notes_on(outcomes: Sequence[RunResult]) -> list[str]:
 
 def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as output:
-        writer = csv.DictWriter(output, list(rows[0]))
+        writer = csv.DictWriter(
+            output, [key for key in rows[0] if key != "links"], extrasaction="ignore"
+        )
         writer.writeheader()
         writer.writerows(rows)
+
+
+def _mean_links(group: Sequence[Figures]) -> list[dict[str, Any]] | None:
+    tables = [figures.traffic.rows() for figures in group if figures.traffic]
+    means = [
+        same[0] | {"bytes": _tidy(fmean(row["bytes"] for row in same))}
+        for same in zip(*tables, strict=True)
+    ]
+    return means if tables else None
 
 
 def _notes(outcome: RunResult) -> Iterator[str]:
@@ -98,7 +110,7 @@ def _notes(outcome: RunResult) -> Iterator[str]:
 def _plan_gap_s(outcome: RunResult) -> float:
     """The time between the last plans, or 0 for a strategy that makes none."""
     run, requests = outcome.run, outcome.figures.requests
-    if run.strategy == BOUND or strategy_type(run.strategy).place is Strategy.place:
+    if run.strategy in REPLAY_ONLY or strategy_type(run.strategy).place is Strategy.place:
         return 0
     if run.replan_s is not None:
         return run.replan_s

@@ -13,6 +13,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from hubcache.placement._adaptive.renditions import Renditions, stretch_of
 from hubcache.placement._model import Floats
 
 Indices = NDArray[np.intp]
@@ -46,6 +47,8 @@ class Forecast:
 
     def __init__(self, sites: int) -> None:
         self.rows: dict[str, int] = {}
+        """By unit or, where it is one of a video's renditions, by its stretch of the video."""
+        self.renditions = Renditions()
         self.batch: dict[int, int] = {}
         """The requests since the last `learn`, by `row * sites + site`."""
         self.clock = 0
@@ -76,8 +79,10 @@ class Forecast:
 
     def rates(self, units: Sequence[str], horizon: float | None = None) -> Singles:
         """[unit, site] is the rate now or, given a `horizon`, the requests expected within it."""
-        rows = self._rows_of(units)
+        rows = self._rows_of(list(map(stretch_of, units)) if self.renditions else units)
         weights = self._weights.take(self._class[rows], axis=0) * self._fading(rows)[:, None]
+        if self.renditions:
+            weights *= np.fromiter(map(self.renditions.share, units), np.float32)[:, None, None]
         if horizon is not None:
             weights *= np.expm1(_FADING * np.float32(horizon)) / _FADING
         counts = self._counts.take(rows, axis=0)
@@ -148,6 +153,8 @@ class Forecast:
 
     def forget(self, count: int, spared: Collection[str]) -> None:
         """Free the rows of the `count` least wanted units not in `spared`. The batch is empty."""
+        if self.renditions:
+            spared = set(map(stretch_of, spared))
         units = [unit for unit in self.rows if unit not in spared]
         rows = self._rows_of(units)
         weights = self._weights[self._class[rows]]
@@ -159,6 +166,7 @@ class Forecast:
         self._mass = np.maximum(self._mass - self._mass_of(self._class[rows], counts), 0)
         self._counts[rows], self._class[rows] = 0, 0
         self._free += [self.rows.pop(units[index]) for index in weakest.tolist()]
+        self.renditions.keep_only(self.rows)
 
     def _fit(self) -> None:
         """Each class leans on all classes together, and those on the prior, until it has data."""

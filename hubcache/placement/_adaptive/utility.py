@@ -35,9 +35,12 @@ class UtilityModel:
     def survey(self, network: Network) -> None:
         self.network = network
         self.delays = Delays.of(network)
-        miss_ms = max(float(self.delays.miss_ms.mean()), _LEAST_MISS_MS)
+        idle = Delays.of(network.idle) if network.idle else self.delays
+        miss_ms = max(float(idle.miss_ms.mean()), _LEAST_MISS_MS)
         self.fetch_ms = self._backhaul_weight * miss_ms
         """What a backhaul fetch of a mean unit costs, besides its delay."""
+        self.congestion = max(1 - miss_ms / max(float(self.delays.miss_ms.mean()), miss_ms), 0)
+        """The share of a miss's cost that is due to load, and so goes by bytes, not by fetches."""
         self._share, self._surveyed_at = self.forecast.share, self.forecast.clock
         self.gains = [
             MarginalGains(site, network, self.delays, self._share)
@@ -60,7 +63,9 @@ class UtilityModel:
             map(caches.state.masks.__getitem__, units), rates
         )
         size = np.fromiter(map(caches.state.contents[site].__getitem__, units), float, len(units))
-        utility: Floats = saved_ms * (self.mean_size / size) + fetches * self.fetch_ms
+        per_ms = self.mean_size / size
+        per_ms += (1 - per_ms) * self.congestion
+        utility: Floats = saved_ms * per_ms + fetches * self.fetch_ms
         return utility
 
     def ranking(self, caches: Caches, site: int, share: float = 0.5) -> Ranking:

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from hubcache.placement._adaptive.eviction import EvictionQueue
 from hubcache.placement._adaptive.rebalancer import Rebalancer
+from hubcache.placement._adaptive.renditions import stretch_of
 from hubcache.placement._adaptive.utility import UtilityModel
 from hubcache.placement._caches import Caches
 from hubcache.placement._model import Network
@@ -33,6 +34,7 @@ class Adaptive(Strategy):
     """Each request decides on admission with a few sums. The array work is done between batches."""
 
     options_type = AdaptiveOptions
+    follows_load = True
 
     def __init__(self, network: Network, options: AdaptiveOptions) -> None:
         super().__init__(network, options)
@@ -51,10 +53,11 @@ class Adaptive(Strategy):
             self._end_batch(caches)
         self._batch_size += 1
         forecast = self._forecast
-        row = forecast.rows.get(unit)
+        stretch = forecast.renditions.count(unit) if "#" in unit else unit
+        row = forecast.rows.get(stretch)
         known = row is not None
         if row is None:
-            row = forecast.add(unit)
+            row = forecast.add(stretch)
         key = row * self._sites + site
         repeats = forecast.batch[key] = forecast.batch.get(key, 0) + 1
         mask = caches.state.masks.get(unit, 0)
@@ -66,6 +69,9 @@ class Adaptive(Strategy):
                 if known
                 else forecast.first_request_rate
             )
+            if stretch is not unit:
+                share = forecast.renditions.share(unit)
+                own, shared = own * share, shared * share
             self._consider(caches, site, unit, size, mask, own, shared)
 
     def resync(self, caches: Caches, network: Network) -> None:
@@ -76,8 +82,9 @@ class Adaptive(Strategy):
         for queue, capacity in zip(self._queues, network.capacity.tolist(), strict=True):
             queue.capacity = capacity
             for unit in caches.contents(queue.site):
-                if unit not in forecast.rows:  # adopted, so someone there has asked for it
-                    forecast.batch[forecast.add(unit) * self._sites + queue.site] = 1
+                if stretch_of(unit) not in forecast.rows:  # adopted, so someone there has asked
+                    stretch = forecast.renditions.count(unit) if "#" in unit else unit
+                    forecast.batch[forecast.add(stretch) * self._sites + queue.site] = 1
         self._model.learn()
         for queue in self._queues:
             if caches.used(queue.site) > queue.capacity:
@@ -102,7 +109,10 @@ class Adaptive(Strategy):
         self._fetches += 1
         weight = self._fetches if self._fetches < _SIZE_MEMORY else _SIZE_MEMORY
         model.mean_size += (size - model.mean_size) / weight
-        per_ms, per_fetch = model.mean_size / size, model.fetch_ms
+        per_ms = model.mean_size / size
+        if model.congestion:
+            per_ms += (1 - per_ms) * model.congestion
+        per_fetch = model.fetch_ms
         gains = model.gains[site]
         server, own_ms, own_fetches, shared_ms, shared_fetches, _ = gains[mask]
         here = (own * own_ms + shared * shared_ms) * per_ms
@@ -131,11 +141,8 @@ class Adaptive(Strategy):
                     there = shared * (gain.shared_ms * per_ms + gain.shared_fetches * per_fetch)
                 if gain_there > 0 and there > upstream.admission_threshold(caches, size):
                     upstream.admit(caches, unit, size, there)
-        if (
-            not mask
-            and unit not in caches.state.masks
-            and not queue.admit_on_probation(caches, unit, size, here)
-        ):
+        unkept = not mask and unit not in caches.state.masks
+        if unkept and not queue.admit_on_probation(caches, unit, size, here):
             upstream.admit_on_probation(caches, unit, size, here)
         if queue.ranking_stale or upstream.ranking_stale:
             self._batch_limit = self._shortest_batch

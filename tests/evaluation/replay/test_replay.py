@@ -116,7 +116,7 @@ def test_one_lru_cache_misses_as_libcachesim_does(shared_data, name, capacity):
     assert run("lru", lone, requests).origin_fetches == misses
 
 
-def test_a_strategy_sees_each_request_before_the_next_is_read():
+def test_a_strategy_knows_nothing_of_a_request_before_its_turn():
     events = []
 
     class Watcher(Scripted):
@@ -126,13 +126,8 @@ def test_a_strategy_sees_each_request_before_the_next_is_read():
         def place(self, problem):
             events.append(f"place {' '.join(problem.videos)}")
 
-    def requests():
-        for request in asks("1a 1b"):
-            events.append(f"read {request[2]}")
-            yield request
-
-    replay(Watcher(line(1, 1)), requests())
-    assert events == ["read a", "observe a", "place a", "read b", "observe b", "place a b"]
+    replay(Watcher(line(1, 1)), asks("1a 1b"))
+    assert events == ["observe a", "place a", "observe b", "place a b"]
 
 
 def test_a_fill_is_paid_for_from_the_nearest_replica_or_the_origin():

@@ -1,0 +1,317 @@
+"""Splits traffic over replicas and paths by the links' prices.
+
+If all traffic took the cheapest path, it would swing from one full link to the next. So units are
+hashed into lanes, and each site has, for each lane, a tree of paths that lead to it. The tree also
+ranks the replicas. A round moves a few lanes to the tree that is cheapest now, and only where that
+lowers the total cost even if the loads are off by their noise. The total falls with every move, so
+under steady load the moves end. This is flow deviation (Fratta, Gerla and Kleinrock, 1973).
+"""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable, Collection, Sequence, Set
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hubcache.placement._links import Ends, LinkLoad, Links
+from hubcache.placement._model import Flags, Floats, Network
+
+LANES = 16
+
+_BUSY, _IDLE = 0.2, 0.1
+"""Load starts to count when some link's utilisation passes the first, and ends below the second."""
+_FULL = 0.85
+_MOST_HIDDEN = 3.0
+_MOST_BOOST = 4.0
+_DEMAND_MEMORY, _CAUTION_MEMORY, _BUSY_MEMORY = 4, 8, 30
+"""As multiples of the memory of the loads."""
+_SAMPLE = 96
+_MOVES_PER_ROUND = 4
+_LEAST_NOISE, _MOST_NOISE = 0.005, 0.06
+"""As shares of a load. A reading that is further off than the second is a change, not noise."""
+_MOST_CAUTION = 4.0
+_FORGOTTEN = 0.02
+_LEAST_SAVING = 0.02
+_REPRICE_RATIO = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """The paths from every site, and from the core, to one site."""
+
+    cost_ms: Sequence[float]
+    """From each node, at the prices for which the tree was made."""
+    link: Sequence[int]
+    """The first link from each node, or -1 at the site itself and where there is no path."""
+
+    def source(self, holders: Collection[int]) -> int | None:
+        """The best holder, or None where the origin is better."""
+        cost_ms = self.cost_ms
+        best = min(holders, key=lambda holder: (cost_ms[holder], holder), default=None)
+        return best if best is not None and cost_ms[best] < cost_ms[-1] else None
+
+
+class _Mean:
+    """A rate that forgets: a decaying sum of amounts over a decaying sum of times."""
+
+    def __init__(self, size: int) -> None:
+        self.value = np.zeros(size)
+        self._seconds = 0.0
+
+    def add(self, rate: Floats, seconds: float, kept: float) -> float:
+        """Give the weight that the new reading has."""
+        self._seconds = self._seconds * kept + seconds
+        weight = seconds / self._seconds
+        self.value = self.value + (rate - self.value) * weight
+        return weight
+
+
+class Balancer:
+    """Tell it of each fetch that leaves a site with `note`, and of the loads with `measure`."""
+
+    def __init__(self, network: Network, links: Links, steers: bool) -> None:
+        """Unless it `steers`, it only works out the loads and the prices."""
+        sites, count = links.core, len(links.ends)
+        self.links = links
+        self.trees: list[list[Tree]] | None = None
+        """By site and lane. None while the links are idle, and the least weight decides."""
+        self.network = network
+        """As the strategy should see it: with prices for distances, unless the links are idle."""
+        self.moves = 0
+        self._idle_network = network
+        self._steers = steers
+        self._load = _Mean(count)
+        self._settled_load = _Mean(count)
+        self._carried = _Mean(count)
+        self._full = np.zeros(count, dtype=bool)
+        self._variance = np.zeros(count)
+        self._noise = np.zeros(count)
+        self._caution = np.ones(sites)
+        """Multiplies the noise for a site whose moves have undone each other."""
+        self._since_moved = np.zeros(sites)
+        self._last_shift = np.zeros((sites, count))
+        self._totals = _Mean(1), _Mean(1)
+        self._demand = _Mean(sites)
+        self._bytes = [0.0] * sites
+        self._recent: list[deque[tuple[int, float]]] = [deque(maxlen=_SAMPLE) for _ in range(sites)]
+        self._offered_mbps = np.zeros(count)
+        self._priced_ms = links.weight_ms
+        self._since_priced = 1.0
+        self._changed: set[tuple[int, int]] = set()
+
+    def loads(self) -> dict[Ends, LinkLoad]:
+        return self.links.loads(self._offered_mbps)
+
+    def set_network(self, network: Network, links: Links) -> None:
+        """A lane keeps its tree unless that uses a link which is down, or lacks one now up."""
+        back = (np.isinf(self.links.weight_ms) & np.isfinite(links.weight_ms)).any()
+        self.links, self._idle_network, self.network = links, network, network
+        if self.trees is None:
+            return
+        self._caution[:], self._since_moved[:] = 1, 0
+        self._reprice(self._settled_load.value)
+        down = set(np.flatnonzero(np.isinf(links.weight_ms)).tolist())
+        for site, best in enumerate(self._best_trees(self._offered_mbps)):
+            for lane, tree in enumerate(self.trees[site]):
+                cut_off = back and tree.link.count(-1) > best.link.count(-1)
+                if cut_off or not down.isdisjoint(tree.link):
+                    self._move(site, lane, best)
+
+    def note(self, site: int, holders_mask: int, size: float) -> None:
+        self._bytes[site] += size
+        self._recent[site].append((holders_mask, size))
+
+    def gateway(self, tree: Tree) -> int | None:
+        link = tree.link[self.links.core]
+        return None if link < 0 else self.links.receivers[link]
+
+    def path(self, tree: Tree, node: int) -> tuple[int, ...]:
+        """The links from a node to the tree's site."""
+        links = []
+        while (link := tree.link[node]) >= 0:
+            links.append(link)
+            node = self.links.receivers[link]
+        return tuple(links)
+
+    def take_changes(self) -> set[tuple[int, int]]:
+        """Each site and lane whose tree has changed."""
+        changed, self._changed = self._changed, set()
+        return changed
+
+    def measure(
+        self,
+        load_mbps: Floats,
+        seconds: float,
+        kept: float,
+        scale: float = 1.0,
+        capped: bool = False,
+        in_use: Callable[[], Set[tuple[int, int]]] = frozenset,
+    ) -> None:
+        """Take the mean loads of the last `seconds`, of which a share `kept` of the past outlives.
+
+        `scale` multiplies the noted bytes. Loads that are `capped` come from real links, which hide
+        what they cannot carry. Lanes `in_use`, by site, move last, as a move disturbs a transfer.
+        """
+        load, before = self._load, self._load.value
+        weight = load.add(load_mbps, seconds, kept)
+        # A rise or fall of all loads together, as by day and night, favours no path.
+        expected = before * (load_mbps.sum() / (before.sum() or 1))
+        self._variance += ((load_mbps - expected) ** 2 - self._variance) * weight
+        # On real links, a transfer spans several readings, so they are not independent.
+        self._noise = np.sqrt(self._variance * weight * (2 if capped else 1 / 2))
+        # A replay has no transfers that a move could disturb, so it needs no caution.
+        self._caution **= kept ** (1 / _CAUTION_MEMORY) if capped else 0
+        self._since_moved *= kept
+        demand_mbps = np.array(self._bytes) * (scale * 8e-6 / seconds)
+        self._bytes = [0.0] * len(self._bytes)
+        self._demand.add(demand_mbps, seconds, kept ** (1 / _DEMAND_MEMORY) if capped else kept)
+        self._offered_mbps = load.value
+        if capped:
+            self._carried.add(load_mbps, seconds, kept**_DEMAND_MEMORY)
+            self._full = self.links.utilisation(self._carried.value) > _FULL
+        if not self._steers:
+            return
+
+        # Replicas and routes outlast a quiet hour, so they are chosen for the busy ones.
+        lately, usually = self._totals
+        total = load_mbps.sum(keepdims=True)
+        lately.add(total, seconds, kept)
+        usually.add(total, float(total[0]) * seconds + 1e-12, kept ** (1 / _BUSY_MEMORY))
+        boost = min(max(usually.value[0] / (lately.value[0] or 1), 1), _MOST_BOOST)
+        busiest = boost * self.links.utilisation(load.value).max(initial=0)
+        if busiest < (_BUSY if self.trees is None else _IDLE):
+            self._rest()
+            return
+        if self.trees is None:
+            self.trees = [[tree] * LANES for tree in self._best_trees(np.zeros(len(load_mbps)))]
+            self._changed |= {(s, lane) for s in range(len(self.trees)) for lane in range(LANES)}
+            # The idle time before would only dilute the means.
+            for mean, latest in ((load, load_mbps), (self._demand, demand_mbps)):
+                mean.add(latest, seconds, 0)
+            self._settled_load, self._offered_mbps = _Mean(len(load_mbps)), load.value
+            self._reprice(load.value * boost)
+        flows = [_Flows(self, site) for site in range(self.links.core)]
+        if self._full.any():
+            self._offered_mbps = self._with_hidden_demand(flows)
+        self._improve(flows, boost, functools.cache(in_use))
+        self._settled_load.add(self._offered_mbps * boost, seconds, kept ** (1 / _DEMAND_MEMORY))
+        self._since_priced *= kept
+        if self._since_priced < 0.5:
+            ratio = self.links.price_ms(self._settled_load.value).clip(1e-9, 1e300)
+            ratio /= self._priced_ms.clip(1e-9, 1e300)
+            if max(ratio.max(), 1 / ratio.min()) > _REPRICE_RATIO:
+                self._reprice(self._settled_load.value)
+
+    def _rest(self) -> None:
+        if self.trees is not None:
+            self._changed |= {(s, lane) for s in range(len(self.trees)) for lane in range(LANES)}
+            self.trees, self.network = None, self._idle_network
+            self._priced_ms = self.links.weight_ms
+
+    def _with_hidden_demand(self, flows: Sequence["_Flows"]) -> Floats:
+        """On a full link, what the sites ask for stands in for what it carries."""
+        assert self.trees
+        load = self._load.value
+        asked = sum(
+            flow.of(tree) for flow, trees in zip(flows, self.trees, strict=True) for tree in trees
+        )
+        return np.where(
+            self._full,
+            np.maximum(np.minimum(asked, self._carried.value * _MOST_HIDDEN), load),
+            load,
+        )
+
+    def _improve(
+        self, flows: Sequence["_Flows"], boost: float, in_use: Callable[[], Set[tuple[int, int]]]
+    ) -> None:
+        assert self.trees
+        links = self.links
+        weight_ms = np.where(np.isfinite(links.weight_ms), links.weight_ms, 0)
+        noise = boost * (np.sqrt(links.by_channel(self._noise**2 / links.rate_mbps)))
+        for site, best in enumerate(self._best_trees(self._offered_mbps * boost)):
+            trees, flow = self.trees[site], flows[site]
+            for _ in range(_MOVES_PER_ROUND if flow.mbps else 0):
+                load = self._offered_mbps * boost
+                price_ms = np.where(np.isfinite(links.weight_ms), links.price_ms(load), 0)
+                cost = {
+                    tree: float((flow.of(tree) * price_ms).sum()) for tree in dict.fromkeys(trees)
+                }
+                worst = max(cost, key=cost.__getitem__)
+                shift = flow.of(best) - flow.of(worst)
+                least_saving = _LEAST_SAVING * cost[worst]
+                if -(shift * price_ms).sum() <= least_saving:
+                    break
+                busy, change = links.by_channel(load), links.by_channel(shift * boost)
+                doubt = (
+                    np.clip(noise, _LEAST_NOISE * busy, _MOST_NOISE * busy) * self._caution[site]
+                )
+                busy += np.sign(change) * doubt
+                queueing = links.queueing_cost(busy + change) - links.queueing_cost(busy)
+                if -(queueing / boost + (shift * weight_ms).sum()) <= least_saving:
+                    break
+                lanes = (lane for lane, tree in enumerate(trees) if tree is worst)
+                self._move(site, min(lanes, key=lambda lane: (site, lane) in in_use()), best)
+                undoes = (shift * self._last_shift[site]).sum() < 0
+                if undoes and self._since_moved[site] > _FORGOTTEN:
+                    self._caution[site] = min(2 * self._caution[site], _MOST_CAUTION)
+                self._last_shift[site], self._since_moved[site] = shift, 1
+                # The mean would take a while to show the move, and meanwhile ask for it again.
+                self._load.value = np.maximum(self._load.value + shift, 0)
+                self._offered_mbps = np.maximum(self._offered_mbps + shift, 0)
+
+    def _move(self, site: int, lane: int, tree: Tree) -> None:
+        assert self.trees
+        self.trees[site][lane] = tree
+        self._changed.add((site, lane))
+        self.moves += 1
+
+    def _best_trees(self, load_mbps: Floats) -> list[Tree]:
+        cost_ms, following = self.links.paths(self.links.price_ms(load_mbps))
+        index = self.links.index
+        return [
+            Tree(costs, [index.get(step, -1) for step in enumerate(nodes)])
+            for costs, nodes in zip(cost_ms[:-1].tolist(), following[:-1].tolist(), strict=True)
+        ]
+
+    def _reprice(self, load_mbps: Floats) -> None:
+        links, idle = self.links, self._idle_network
+        self._priced_ms, self._since_priced = links.price_ms(load_mbps), 1.0
+        backhaul_ms = np.full(links.core, math.inf)
+        backhaul_ms[links.receivers[links.radio_links :]] = self._priced_ms[links.radio_links :]
+        distance_ms = np.ascontiguousarray(links.paths(self._priced_ms)[0][:-1, :-1].T)
+        self.network = replace(idle, distance_ms=distance_ms, backhaul_ms=backhaul_ms, idle=idle)
+
+
+class _Flows:
+    """What one lane of a site puts on each link under a tree, by the site's latest fetches."""
+
+    def __init__(self, balancer: Balancer, site: int) -> None:
+        self._links = links = balancer.links
+        self._known: dict[Tree, Floats] = {}
+        self._hub = balancer.network.hub
+        shares: dict[int, float] = {}
+        for mask, size in balancer._recent[site]:
+            shares[mask] = shares.get(mask, 0) + size
+        total = sum(shares.values())
+        self.mbps = float(balancer._demand.value[site]) / LANES if total else 0.0
+        self._rates = np.array(list(shares.values())) * (self.mbps / (total or 1))
+        width = links.core // 8 + 1
+        bits = np.frombuffer(b"".join(mask.to_bytes(width, "little") for mask in shares), np.uint8)
+        holders = np.unpackbits(bits.reshape(-1, width), axis=1, bitorder="little")
+        self._holders: Flags = holders[:, : links.core + 1].astype(bool)
+        self._holders[:, -1] = True
+
+    def of(self, tree: Tree) -> Floats:
+        if tree not in self._known:
+            cost_ms = np.where(self._holders, tree.cost_ms, math.inf)
+            # With no backhaul, the origin stands at the hub.
+            sources = np.where(np.isinf(cost_ms.min(axis=1)), self._hub, cost_ms.argmin(axis=1))
+            load, receivers = [0.0] * len(self._links.ends), self._links.receivers
+            for node, mbps in enumerate(np.bincount(sources, self._rates).tolist()):
+                while mbps and (link := tree.link[node]) >= 0:
+                    load[link] += mbps
+                    node = receivers[link]
+            self._known[tree] = np.array(load)
+        return self._known[tree]
