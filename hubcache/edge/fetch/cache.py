@@ -18,6 +18,7 @@ from hubcache.edge.storage.store import Piece, Stored
 from hubcache.edge.video.manifests import named_like_manifest
 from hubcache.topologies._settings import Origin
 
+RELAY_WAIT_S = 2.0
 STALE_AFTER_S = 3.0
 """How long a request that has a stale copy to fall back on waits for upstream."""
 MAX_URLS_IN_FLIGHT = 4_096
@@ -165,9 +166,14 @@ class Cache:
         if role.lone or (ask.peer and role.gateway):
             return Hop.ORIGIN
         manifest = not ask.listed and (key in self._context.catalogue or named_like_manifest(key))
-        if ask.peer or manifest or ask.method != "GET":
+        if (ask.peer and not self._relays(ask)) or manifest or ask.method != "GET":
             return Hop.ORIGIN if role.hub else Hop.HUB
         return Hop.SERVICE
+
+    def _relays(self, ask: CacheRequest) -> bool:
+        """Whether another edge asks for a unit that this one is getting, to share its fetch."""
+        inventory = self._context.inventory
+        return ask.peer and not self._role.gateway and inventory.is_arriving(ask.unit_key)
 
     async def _held(self, ask: CacheRequest) -> StoredResponse | None:
         """The stored answer, fresh or not, with its files checked."""
@@ -200,7 +206,7 @@ class Cache:
         return None
 
     def _launch(self, ask: CacheRequest, first: Hop, held: StoredResponse | None) -> SharedFetch:
-        if ask.peer and not self._role.gateway and not held:
+        if ask.peer and not (self._role.gateway or held or self._relays(ask)):
             raise Declined("absent")
         if ask.peer and ask.patient and self._context.serving_viewers(Hop.ORIGIN):
             raise Declined("busy")
@@ -233,9 +239,15 @@ class Cache:
         """What the fetch means for this request, or None to look again."""
         fetch = arriving.fetch
         spare = held is not None and held.metadata.usable_on_error(time.time())
+        # While rules change, two edges may each be sent to the other's fetch.
+        circular = ask.peer and not own and fetch.first is Hop.SERVICE
         with suppress(TimeoutError):
-            async with asyncio.timeout(STALE_AFTER_S if spare else None):
+            async with asyncio.timeout(
+                STALE_AFTER_S if spare else RELAY_WAIT_S if circular else None
+            ):
                 await fetch.ready.wait()
+        if circular and not (spare or fetch.ready.is_set()):
+            raise Declined("absent")
         failed = fetch.state is FetchState.FAILED or not fetch.ready.is_set()
         if held and spare and (failed or fetch.status in _ORIGIN_DOWN):
             self._context.metrics.stale_replies += 1

@@ -83,6 +83,9 @@ class Inventory:
     def is_pinned(self, unit_key: str) -> bool:
         return unit_key in self._units and self._units[unit_key].pinned
 
+    def is_arriving(self, unit_key: str) -> bool:
+        return self.is_pinned(unit_key) and not self._units[unit_key].whole
+
     def unit_with(self, key: str) -> Unit | None:
         """A followed unit that has the whole object as a segment."""
         whole = Part(key, None)

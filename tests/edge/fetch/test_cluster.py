@@ -5,9 +5,9 @@ import asyncio
 import aiohttp
 import pytest
 
-from hubcache._messages import Demand, Holding, Pin
-from hubcache.edge.fetch import upstream
-from tests.edge.rig import payload, playlist, until
+from hubcache._messages import Demand, Holding, Pin, Segment, Unit
+from hubcache.edge.fetch import cache, upstream
+from tests.edge.rig import ORIGIN, payload, playlist, until
 
 BODY = payload(600_000)
 GATEWAY = {"backhaul": {"delay_ms": 10}}
@@ -229,3 +229,27 @@ async def test_the_peer_port_serves_no_player_and_no_metrics(rig):
     reply = await r0.raw(b"GET /metrics HTTP/1.0\r\n\r\n", "peers")
     assert reply.startswith(b"HTTP/1.1 403")
     assert (await r0.get("/metrics")).status == 404
+
+
+async def test_an_edge_that_is_getting_a_unit_relays_it_with_one_fetch(rig, origin):
+    r0, r1, r2 = await rig.edges({}, {})
+    page = origin.put("/a", BODY, gate=asyncio.Event(), gate_at=1)
+    unit = Unit(f"{ORIGIN}/a", f"{ORIGIN}/a", "", (Segment(f"{ORIGIN}/a"),), len(BODY))
+    await rig.hub.order("r1", Pin(unit, fill=False))
+    rig.switch.rules["r2"] = "r1"
+    replies = [await site.open("/a") for site in (r1, r2)]
+    page.gate.set()
+    assert [await reply.read() for reply in replies] == [BODY, BODY]
+    assert (r0.metrics.peer_requests["fetched"], r1.metrics.peer_requests["fetched"]) == (1, 1)
+
+
+async def test_two_edges_that_are_sent_to_each_other_fall_back_to_the_hub(rig, origin, monkeypatch):
+    monkeypatch.setattr(cache, "RELAY_WAIT_S", 0.1)
+    _, r1, r2 = await rig.edges({}, {})
+    origin.put("/a", BODY)
+    unit = Unit(f"{ORIGIN}/a", f"{ORIGIN}/a", "", (Segment(f"{ORIGIN}/a"),), len(BODY))
+    for site in ("r1", "r2"):
+        await rig.hub.order(site, Pin(unit, fill=False))
+    rig.switch.rules = {"r1": "r2", "r2": "r1"}
+    assert (await r1.get("/a")).body == BODY
+    assert (r1.metrics.peer_requests["absent"], len(origin.requests)) == (1, 1)
