@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence, Set
 from typing import TypeVar
 
+from hubcache.controller.balancing import Balancing
 from hubcache.controller.network.compiler import Gateways
 from hubcache.placement._strategy import Strategy
 from hubcache.telemetry._controller_metrics import ControllerMetrics
@@ -20,17 +21,28 @@ _Answer = TypeVar("_Answer")
 class Advice:
     """Where the strategy raises, the default rule answers instead, until it is asked again."""
 
-    def __init__(self, strategy: Strategy, metrics: ControllerMetrics) -> None:
+    def __init__(
+        self, strategy: Strategy, balancing: Balancing, metrics: ControllerMetrics
+    ) -> None:
         self.error: str | None = None
         """The latest failure, for long enough that someone can see it."""
         self.varies = type(strategy).source is not Strategy.source
         """Whether a source may depend on more than the network."""
         self._strategy = strategy
+        self._balancing = balancing
         self._names = [site.name for site in strategy.network.cluster.sites]
         self._metrics = metrics
         self._now = 0.0
         self._failed_at = -math.inf
         self._retry_at = math.inf
+
+    @property
+    def by_lane(self) -> bool:
+        """Whether the lanes choose the sources, as they do under load unless the strategy does."""
+        return self._balancing.active and not self.varies
+
+    def lane_of(self, address: str) -> int | None:
+        return self._balancing.lane_of(address) if self.by_lane else None
 
     def retry_due(self, now: float) -> bool:
         """Whether answers that stood in for the strategy's should be asked for again."""
@@ -41,7 +53,9 @@ class Advice:
             self._retry_at = math.inf
         return due
 
-    def source(self, site: int, holders: frozenset[int]) -> int | None:
+    def source(self, site: int, holders: frozenset[int], lane: int | None) -> int | None:
+        if lane is not None and (tree := self._balancing.tree(site, lane)):
+            return tree.source(holders)
         return self._ask(
             "source",
             lambda: source if (source := self._strategy.source(site, holders)) in holders else None,
@@ -52,7 +66,7 @@ class Advice:
         def named(shares: Sequence[tuple[int, float]]) -> Gateways:
             return [(self._names[gateway], float(share)) for gateway, share in shares if share]
 
-        shares = self._ask(
+        shares = self._balancing.gateways(site, live_edges) or self._ask(
             "gateways",
             lambda: named(self._strategy.gateways(site)),
             lambda: named(Strategy.gateways(self._strategy, site)),

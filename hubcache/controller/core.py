@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from hubcache import _messages as edge
 from hubcache.controller.advice import Advice
+from hubcache.controller.balancing import Balancing
 from hubcache.controller.content.edges import EdgeChannel, Edges
 from hubcache.controller.content.manager import ContentManager
 from hubcache.controller.content.planning import PlanResult
@@ -44,10 +45,11 @@ class Controller:
         )
         self.fabric = Fabric(now, cluster, metrics, self._follow_user)
         self.edges = Edges(self.names)
-        self.content = ContentManager(now, planner, self.edges, metrics)
-        self.advice = Advice(self.strategy, metrics)
+        self.balancing = Balancing(now, self.strategy, self.fabric)
+        self.content = ContentManager(now, planner, self.edges, self.balancing.balancer, metrics)
+        self.advice = Advice(self.strategy, self.balancing, metrics)
         switches = list(self.fabric.switches.values())
-        self.steering = Steering(planner, self.advice, switches, self.content.holders)
+        self.steering = Steering(planner, self.advice, switches, self.content.sources)
         self.awaiting_edges = True
         """Until all edges have reported, nothing is planned or steered, and none counts as dead."""
         self._started_at = self._incomplete_at = now
@@ -111,6 +113,8 @@ class Controller:
             self.steering.ask_again()
         if self.fabric.recovering:
             self._check_recovery(now)
+        elif self.balancing.due(now):
+            self.balancing.measure(now, self.content.fetching())
 
     def advance(self, now: float) -> None:
         """Send whatever the events since the last call have made due."""
@@ -121,10 +125,15 @@ class Controller:
             self.awaiting_edges, self._edges_changed = False, True
         if self.fabric.follow_links() | self._edges_changed:
             self._edges_changed = False
-            self.content.set_network(self.fabric.links.working_weights(), self._live_edges())
+            weights, live = self.fabric.links.working_weights(), self._live_edges()
+            self.balancing.set_network(self.content.network(weights, live))
             self._follow_gateways()
             for user in self.fabric.host_tracker.users:
                 self._follow_user(now, user)
+        self.content.follow_balancer()
+        if lanes := self.balancing.follow():
+            self._follow_gateways()
+            self.steering.review_lanes(lanes)
         if self.awaiting_edges:
             self.fabric.flush()
         else:
@@ -144,7 +153,8 @@ class Controller:
         self.content.planned(result)
         solved = result.solve_s is not None
         if result.new_network or solved:
-            self._follow_gateways(review=result.new_network)
+            # While the lanes choose, new prices alone change no rule.
+            self._follow_gateways(review=result.new_network and not self.advice.by_lane)
         if solved and self.advice.varies:
             self.steering.ask_again()
         if solved or not self.content.planner.plans:

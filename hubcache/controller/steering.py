@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -20,6 +20,8 @@ _RANK_INTERVAL_S = 2.0
 _INCUMBENT_BONUS = 1.25
 
 Holders = frozenset[int]
+_Case = tuple[Holders, int | None, int | None]
+"""All that a choice depends on: the holders, the site that relays, and the lane."""
 _Item = TypeVar("_Item")
 
 
@@ -43,7 +45,7 @@ class Steering:
         planner: Planner,
         advice: Advice,
         switches: Sequence[Switch],
-        holders: Callable[[str], Holders],
+        sources: Callable[[str], tuple[Holders, int | None]],
     ) -> None:
         self.wanted: list[dict[str, Target]] = [{} for _ in switches]
         """For each site, the rules that would help, by service address."""
@@ -55,12 +57,12 @@ class Steering:
         self._advice = advice
         self._demand = planner.demand
         self._switches = switches
-        self._holders = holders
+        self._sources = sources
         self._prefix = strategy.network.cluster.addressing.service_prefix
         self._units_at: dict[str, set[str]] = {}
-        self._choices: dict[Holders, list[int | None]] = {}
+        self._choices: dict[_Case, list[int | None]] = {}
         self._forgot_choices = False
-        self._to_ask: dict[Holders, None] = {}
+        self._to_ask: dict[_Case, None] = {}
         self._to_review: dict[str, None] = {}
         self._ranked_at = [-math.inf] * len(switches)
 
@@ -79,6 +81,14 @@ class Steering:
         self._forgot_choices = False
         self._to_review |= dict.fromkeys(self._units_at)
 
+    def review_lanes(self, lanes: Set[int]) -> None:
+        """Some sites now rank the replicas differently in these lanes."""
+        if not self._advice.by_lane:
+            self.review_all(self.defaults)
+            return
+        self._choices = {c: chosen for c, chosen in self._choices.items() if c[2] not in lanes}
+        self._to_review |= {a: None for a in self._units_at if self._advice.lane_of(a) in lanes}
+
     def ask_again(self) -> None:
         """The strategy may now choose differently. Rules are reviewed only if it does."""
         if self._forgot_choices:
@@ -89,13 +99,13 @@ class Steering:
         """Steer `units` at once, and a few of those under review, so that no turn is long."""
         for unit in units:
             address = self.address_of(unit)
-            if self._holders(unit):
+            if self._sources(unit) != (frozenset(), None):
                 self._units_at.setdefault(address, set()).add(unit)
             elif address in self._units_at:
                 self._units_at[address].discard(unit)
             self._steer(now, address)
-        for holders in _take(self._to_ask):
-            if self._choices.pop(holders, None) != self._choose(holders):
+        for case in _take(self._to_ask):
+            if self._choices.pop(case, None) != self._choose(case):
                 self.review_all(self.defaults)
                 break
         for address in _take(self._to_review):
@@ -131,7 +141,7 @@ class Steering:
     def _saving(self, now: float, site: int, target: Target) -> float:
         network = self._strategy.network
         default_ms = network.distance_ms[network.hub, site]
-        if network.hub not in self._holders(target.unit) and math.isfinite(
+        if network.hub not in self._sources(target.unit)[0] and math.isfinite(
             network.backhaul_ms.min()
         ):
             default_ms = (network.distance_ms[:, site] + network.backhaul_ms).min()
@@ -144,13 +154,13 @@ class Steering:
         units = self._units_at.get(address)
         if not units:
             self._units_at.pop(address, None)
-            unit, choices = "", self._choose(frozenset())
+            unit, choices = "", self._choose((frozenset(), None, None))
         else:
             # Where addresses collide, the busier unit has the rule and the other falls back.
             unit = next(iter(units))
             if len(units) > 1:
                 unit = max(units, key=lambda unit: (self._demand.of(now, unit).sum(), unit))
-            choices = self._choose(self._holders(unit))
+            choices = self._choose((*self._sources(unit), self._advice.lane_of(address)))
         targets: dict[int, Target] = {}
         for site, replica in enumerate(choices):
             wanted, declared = self.wanted[site], self.declared[site]
@@ -168,19 +178,22 @@ class Steering:
             if address in declared or len(declared) < self._switches[site].budget:
                 self._declare(site, address, targets[replica])
 
-    def _choose(self, holders: Holders) -> list[int | None]:
+    def _choose(self, case: _Case) -> list[int | None]:
         """Each site's replica, or None where it needs no rule."""
-        if holders not in self._choices:
+        if case not in self._choices:
             if len(self._choices) >= _MAX_REMEMBERED_CHOICES:
                 self._choices.clear()
                 self._forgot_choices = True
+            holders, relay, lane = case
+            with_relay = holders if relay is None else holders | {relay}
             choices = []
             for site, default in enumerate(self.defaults):
-                needed = holders and site not in holders
-                replica = self._advice.source(site, holders) if needed else None
+                among = holders if site == relay else with_relay
+                needed = among and site not in holders
+                replica = self._advice.source(site, among, lane) if needed else None
                 choices.append(replica if replica != default else None)
-            self._choices[holders] = choices
-        return self._choices[holders]
+            self._choices[case] = choices
+        return self._choices[case]
 
     def _declare(self, site: int, address: str, target: Target | None) -> None:
         reconciler = self._switches[site].reconciler

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from hubcache.controller.content.lifecycle import Event, Replica, State
 from hubcache.controller.content.planning import PlanningLoop, PlanResult
 from hubcache.controller.content.replicas import Replicas
 from hubcache.controller.content.viewers import Viewer, Viewers
+from hubcache.placement._balancer import Balancer
 from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
 from hubcache.telemetry._controller_metrics import ControllerMetrics
@@ -32,7 +33,12 @@ class ContentManager:
     """
 
     def __init__(
-        self, now: float, planner: Planner, edges: Edges, metrics: ControllerMetrics
+        self,
+        now: float,
+        planner: Planner,
+        edges: Edges,
+        balancer: Balancer,
+        metrics: ControllerMetrics,
     ) -> None:
         network = planner.strategy.network
         settings = network.cluster.controller
@@ -47,6 +53,9 @@ class ContentManager:
         self._hub = network.hub
         self._names = [site.name for site in network.cluster.sites]
         self._edges = edges
+        self._balancer = balancer
+        self._network = network
+        self._gateways = {network.hub, *np.flatnonzero(np.isfinite(network.backhaul_ms)).tolist()}
         self._metrics = metrics
         # The hub's edge is the default route, so what it has in spare room counts as a replica.
         self._spare_at_hub: OrderedDict[str, None] = OrderedDict()
@@ -62,7 +71,37 @@ class ContentManager:
         ready = [replica.site for replica in self.replicas.of(key) if replica.ready]
         return frozenset([*ready, self._hub] if key in self._spare_at_hub else ready)
 
-    def set_network(self, weights: Weights, live_edges: Set[str]) -> None:
+    def sources(self, key: str) -> tuple[frozenset[int], int | None]:
+        """The holders and, while links are busy, a site that is getting the unit and can relay it.
+
+        Viewers at other sites then share its fetch, and the unit crosses the full links once.
+        """
+        if self.replicas.relaying:
+            for replica in self.replicas.of(key):
+                if self._relays(replica):
+                    return self.holders(key), replica.site
+        return self.holders(key), None
+
+    @property
+    def relaying(self) -> bool:
+        """Whether a rule may point at a replica that is not whole."""
+        return self.replicas.relaying and any(
+            map(self._relays, self.replicas.in_state(State.FILLING))
+        )
+
+    def fetching(self) -> Iterator[tuple[int, str]]:
+        """Each site with a unit that it may be fetching now."""
+        yield from ((viewer.site, viewer.unit.key) for viewer in self.viewers)
+        yield from ((r.site, r.unit.key) for r in self.replicas.in_state(State.FILLING) if r.fill)
+
+    def follow_balancer(self) -> None:
+        if self._balancer.network is not self._network:
+            self._network = self._balancer.network
+            self.planning.set_network(self._network)
+            self.replicas.set_relaying(self._balancer.trees is not None)
+
+    def network(self, weights: Weights, live_edges: Set[str]) -> Network:
+        """What the strategy has to plan with, while the links are idle."""
         cluster = self._cluster
         network = Network.of(cluster, weights)
         alive = np.array([name in live_edges for name in self._names])
@@ -74,7 +113,7 @@ class ContentManager:
             gateways[network.hub] = True
             worthwhile = capacity * _PREFETCH_SHARE >= (1 + ahead) * unit_bytes
             capacity[gateways & worthwhile] *= 1 - _PREFETCH_SHARE
-        self.planning.set_network(replace(network, capacity=capacity, alive=alive))
+        return replace(network, capacity=capacity, alive=alive)
 
     def advance(self) -> set[str]:
         """Move the replicas on, and give the units whose holders have changed."""
@@ -181,6 +220,10 @@ class ContentManager:
                 self._prefetching[key] = gateway
                 self._order(gateway, edge.Prefetch(unit))
 
+    def _relays(self, replica: Replica) -> bool:
+        arriving = replica.fill or replica.unit.key in self._wanted
+        return replica.state is State.FILLING and arriving and replica.site not in self._gateways
+
     def _adopt(self, site: int, unit: edge.Unit, fill: bool) -> None:
         self.planning.submit(self.planner.adopt, self.now, site, unit.key, unit.size_bytes, fill)
 
@@ -212,6 +255,12 @@ class ContentManager:
         request = (self.now, site, unit.key, unit.size_bytes)
         if not report.repeat:
             self.planning.submit(self.planner.observe, *request)
+            holders, relay = (
+                self.sources(unit.key) if self.planner.strategy.follows_load else ({site}, None)
+            )
+            if site not in holders and site != relay:
+                mask = sum(1 << holder for holder in {*holders, relay} if holder is not None)
+                self._balancer.note(site, mask, unit.size_bytes)
         if report.ahead or len(unit.segments) > 1:
             ahead = tuple(self._note(following, exact=False) for following in report.ahead)
             self.viewers.watch(report.user, Viewer(site, unit, ahead, self.now))
@@ -228,6 +277,7 @@ class ContentManager:
         for site, key in new.keys() - old.keys():
             submit(demand.add_viewer, site, key, new[site, key].size_bytes)
             self._wanted[key] += 1
+            self._wanted_changed(key, self._wanted[key] == 1)
         if after and self._cluster.caching.prefetch_units and self.planner.strategy.keeps_passing:
             self._to_prefetch.update((key, site) for site, key in new if (site, key) not in old)
         if before and (after is None or after.unit.key != before.unit.key):
@@ -239,6 +289,11 @@ class ContentManager:
             if not self._wanted[key]:
                 del self._wanted[key]
                 self._stop_prefetch(key)
+                self._wanted_changed(key, True)
+
+    def _wanted_changed(self, key: str, first_or_last: bool) -> None:
+        if first_or_last and self.replicas.relaying:
+            self.replicas.changed.add(key)
 
     def _stop_prefetch(self, key: str) -> None:
         self._to_prefetch.pop(key, None)

@@ -23,6 +23,8 @@ class Replicas:
         """Units whose ready replicas have changed. The caller empties it."""
         self.undecided: Counter[str] = Counter()
         """Units that a fault has taken a replica from, until the plan has answered that."""
+        self.relaying = False
+        """Whether a replica that is filling counts among those changes."""
         self._capacity = capacity
         self._order = order
         self._by_unit: dict[str, dict[int, Replica]] = {}
@@ -40,6 +42,14 @@ class Replicas:
 
     def of(self, key: str) -> list[Replica]:
         return list(self._by_unit.get(key, {}).values())
+
+    def in_state(self, state: State) -> Iterable[Replica]:
+        return self._by_state[state]
+
+    def set_relaying(self, relaying: bool) -> None:
+        if relaying != self.relaying:
+            self.relaying = relaying
+            self.changed.update(replica.unit.key for replica in self._by_state[State.FILLING])
 
     def get(self, site: int, key: str) -> Replica | None:
         return self._by_unit.get(key, {}).get(site)
@@ -77,7 +87,7 @@ class Replicas:
         replica.steps += 1
         del self._by_state[before][replica]
         self._pinned_bytes[site] += unit.size_bytes * ((after in PINNED) - (before in PINNED))
-        if replica.ready != was_ready:
+        if replica.ready != was_ready or (self.relaying and State.FILLING in (before, after)):
             self.changed.add(unit.key)
         if after is State.RELEASED:
             del self._by_unit[unit.key][site]

@@ -7,7 +7,7 @@ three are compiled apart, so that a change costs only its own rules.
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv4Network
 
 from hubcache.controller.network.routing import Routes
 from hubcache.controller.network.users import User
@@ -94,6 +94,17 @@ def unit_rule(address: str, replica: SiteWiring, unit: str) -> Rule:
         (SetField("eth_dst", replica.edge.mac),),
         Table.TALLY,
         note=f"unit {unit} from {replica.name}",
+    )
+
+
+def lane_rule(here: SiteWiring, target: SiteWiring, lane: IPv4Network, hop: str) -> Rule:
+    """Sends what some service addresses reply to an edge by another next hop than the plain one."""
+    return Rule(
+        Table.FORWARD,
+        Priority.EXCEPTION,
+        match(eth_dst=target.edge.mac, eth_type=ETH_IP, ipv4_src=lane),
+        (Output(here.link_ports[hop]),),
+        note=f"units in {lane} to {target.name} by {hop}",
     )
 
 

@@ -31,7 +31,7 @@ def status(controller: Controller) -> Json:
     ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
     fills = sum(replica.filling for replica in replicas)
     working = fills or controller.content.replicas.in_transition or controller.steering.busy
-    working = working or controller.fabric.recovering
+    working = working or controller.fabric.recovering or controller.content.relaying
     return {
         "hub": controller.cluster.hub,
         "strategy": controller.cluster.controller.strategy,
