@@ -245,7 +245,7 @@ async def test_an_edge_that_is_getting_a_unit_relays_it_with_one_fetch(rig, orig
 
 async def test_two_edges_that_are_sent_to_each_other_fall_back_to_the_hub(rig, origin, monkeypatch):
     monkeypatch.setattr(cache, "RELAY_WAIT_S", 0.1)
-    _, r1, r2 = await rig.edges({}, {})
+    _, r1, _ = await rig.edges({}, {})
     origin.put("/a", BODY)
     unit = Unit(f"{ORIGIN}/a", f"{ORIGIN}/a", "", (Segment(f"{ORIGIN}/a"),), len(BODY))
     for site in ("r1", "r2"):
