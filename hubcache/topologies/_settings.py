@@ -2,8 +2,9 @@
 
 import re
 from ipaddress import IPv4Address, IPv4Network
-from typing import Annotated, Any, Self
-from urllib.parse import urlsplit
+from string import Template
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import quote, urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -44,39 +45,118 @@ def _base_url(text: str) -> str:
     return f"{parts.scheme}://{parts.netloc.lower().removesuffix(default_port)}"
 
 
+def _upstream_url(text: str) -> str:
+    parts = urlsplit(text)
+    if parts.query or parts.fragment or parts.username or parts.password:
+        raise ValueError("it must name a scheme, a host and at most a port and a path")
+    if not parts.netloc:
+        return _base_url(text)
+    path = quote(parts.path.rstrip("/"), safe="!$%&'()*+,/:;=@")
+    return _base_url(f"{parts.scheme}://{parts.netloc}") + path
+
+
+def _path_pattern(text: str) -> str:
+    try:
+        pattern = re.compile(text)
+    except re.error as error:
+        raise ValueError(f"{text!r} is not a regular expression: {error}") from None
+    if pattern.search("/"):
+        raise ValueError(f"{text!r} matches every path; match the token alone, as ^/t/[^/]+ does")
+    return text
+
+
+_SIGNED = frozenset({"secret", "secure_link_expires", "uri", "directory", "host", "remote_addr"})
+
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Mac = Annotated[str, AfterValidator(_mac)]
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
+UpstreamUrl = Annotated[str, AfterValidator(_upstream_url)]
+PathPattern = Annotated[str, AfterValidator(_path_pattern)]
+Name = Annotated[str, Field(pattern=r"^[\w.-]+$")]
 SwitchPort = Annotated[int, Field(ge=1, le=0xFFFFFF00)]
 TcpPort = Annotated[int, Field(ge=1, le=65535)]
+
+
+class Signature(Document):
+    """How an origin's URLs are signed. The edge checks each viewer's before it serves anything."""
+
+    type: Literal["secure_link", "hmac"]
+    key_file: LocalPath
+    """Holds the secret. Each line is a key that is accepted, and the first signs fills."""
+    parameter: Name | None = None
+    """What carries the signature. Default: `md5` for `secure_link`, and `token` for `hmac`."""
+    expires_parameter: Name = "expires"
+    """For `secure_link`: what carries the time of expiry."""
+    expression: str = "$secure_link_expires$uri $secret"
+    """For `secure_link`: nginx's `secure_link_md5`, with `$secret` in place of the secret."""
+
+    @model_validator(mode="after")
+    def _signs_enough(self) -> Self:
+        used = Template(self.expression).get_identifiers()
+        # The expression is never quoted, since a pasted one still holds the secret.
+        if not Template(self.expression).is_valid() or not _SIGNED.issuperset(used):
+            raise ValueError(f"expression may use only ${', $'.join(sorted(_SIGNED))}")
+        if not {"secret", "secure_link_expires"}.issubset(used):
+            raise ValueError("expression must use $secret and $secure_link_expires")
+        return self
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        if self.type == "hmac":
+            return (self.parameter or "token",)
+        return (self.parameter or "md5", self.expires_parameter)
 
 
 class Origin(Document):
     """A video server whose traffic the cluster caches."""
 
     url: BaseUrl
-    """What players ask for. It is plain HTTP, since a player's HTTPS cannot be intercepted."""
+    """What players ask for. With https://, it needs `cert_file` and `key_file`."""
     addresses: tuple[IPv4Address, ...] = ()
     """The addresses that players dial. Default: the URL's host, where that is an address."""
-    upstream: BaseUrl | None = None
-    """Where edges fetch from, over HTTP or HTTPS. Default: `url`."""
+    cert_file: LocalPath | None = None
+    """The certificate chain that edges show to players."""
+    key_file: LocalPath | None = None
+    """That certificate's private key."""
+    upstream: UpstreamUrl | None = None
+    """Where edges fetch from, over HTTP or HTTPS. It may have a path. Default: `url`."""
     ca_file: LocalPath | None = None
     """Certificates to trust for an HTTPS upstream. Default: the system's."""
     ignore_query: tuple[str, ...] = ()
-    """Query parameters that reach the origin but stay out of the cache key."""
+    """Query parameters that reach the origin but stay out of the cache key, as `CMCD` does."""
+    ignore_path: PathPattern | None = None
+    """A regular expression. The part of a path that it matches stays out of the cache key."""
+    forward_cookies: tuple[str, ...] | None = None
+    """The only cookies that reach the origin. Default: all."""
+    drop_set_cookie: bool = False
+    """Store and share replies that set a cookie, without the cookie."""
+    fill_headers_file: LocalPath | None = None
+    """Holds `Name: value` lines, which edges send with their own requests."""
+    signature: Signature | None = None
 
     @model_validator(mode="after")
-    def _plain_http(self) -> Self:
-        if self.url.startswith("https:"):
+    def _certified(self) -> Self:
+        if self.secure and not (self.cert_file and self.key_file):
             raise ValueError(
-                "a player's HTTPS cannot be cached; give players an http:// `url` "
-                "and put the https:// one in `upstream`"
+                "a player's HTTPS cannot be cached without `cert_file` and `key_file`; name them, "
+                "or give players an http:// `url` and put the https:// one in `upstream`"
             )
+        if not self.secure and (self.cert_file or self.key_file):
+            raise ValueError("`cert_file` and `key_file` are for an https:// `url`")
         return self
 
     @property
+    def secure(self) -> bool:
+        return self.url.startswith("https:")
+
+    @property
+    def authority(self) -> str:
+        """The URL's host, with its port unless that is the scheme's own."""
+        return self.url.partition("://")[2]
+
+    @property
     def port(self) -> int:
-        return urlsplit(self.url).port or 80
+        return urlsplit(self.url).port or (443 if self.secure else 80)
 
     @property
     def dialled_addresses(self) -> tuple[IPv4Address, ...]:
@@ -129,12 +209,12 @@ class Addressing(Document):
 
 
 class Tls(Document):
-    """Mutual TLS for OpenFlow."""
+    """Credentials for mutual TLS."""
 
     cert_file: LocalPath
     key_file: LocalPath
     ca_file: LocalPath
-    """The authority that signed the switches' certificates."""
+    """The authority that signed the other ends' certificates."""
 
 
 class ControllerSettings(Document):
@@ -184,6 +264,8 @@ class Caching(Document):
     """Units fetched ahead of the one that a viewer is in. 0 turns prefetch off."""
     memory: Size = 64e6
     """The most that an edge's hot set may hold."""
+    slice_size: Annotated[Size, Field(ge=1024)] = 2**20
+    """Large files are fetched, stored and placed in pieces of this size."""
 
 
 class EdgeSettings(Document):
@@ -198,3 +280,7 @@ class EdgeSettings(Document):
     """Where it stores segments."""
     metrics: Endpoint | None = None
     """Where it serves Prometheus directly. Default: only through the controller."""
+    tls: Tls | None = None
+    """Its credentials toward other edges, for content that came by HTTPS. All may share one set."""
+    access_log: LocalPath | None = None
+    """Where it logs players' requests, in a form that `hubcache replay` reads."""

@@ -1,11 +1,24 @@
 """Maps what players and manifests name onto the configured origins, and nothing else."""
 
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import unquote_plus
+from urllib.parse import unquote, unquote_plus
 
-from hubcache.edge.http.protocol import escape_url
+from hubcache._errors import InputError
+from hubcache._text import read_text
+from hubcache.edge.http.protocol import HOP_BY_HOP, HttpError, escape_url
 from hubcache.topologies._settings import Origin
+
+CMCD = "CMCD"
+"""The parameter in which a player reports its state (CTA-5004). It differs on every request."""
+CMCD_HEADERS = frozenset({"cmcd-object", "cmcd-request", "cmcd-session", "cmcd-status"})
+
+_OWN_HEADERS = {"user-agent": "hubcache", "accept": "*/*"}
+_RESERVED_HEADERS = HOP_BY_HOP | {"host", "range", "content-length", "accept-encoding"}
+_HEADER_LINE = re.compile(r"([\w!#$%&'*+.^`|~-]+)[ \t]*:[ \t]*([ -~]*)", re.ASCII)
+_ABSOLUTE = re.compile(r"(https?)://([^/?]*)/?(.*)", re.IGNORECASE | re.DOTALL)
 
 
 class Resource(NamedTuple):
@@ -15,7 +28,7 @@ class Resource(NamedTuple):
     target: str
     """The path and query, starting with a slash."""
     key: str
-    """Its name in the cache: the origin's URL and the target, without ignored parameters."""
+    """Its name in the cache: the origin's URL and the target, without tokens and CMCD."""
 
     @property
     def url(self) -> str:
@@ -23,9 +36,38 @@ class Resource(NamedTuple):
 
     @property
     def ignored_query(self) -> list[str]:
-        """The `name=value` pairs that the key leaves out."""
-        pairs = self.target.partition("?")[2].split("&")
-        return [pair for pair in pairs if _name(pair) in self.origin.ignore_query]
+        """The `name=value` pairs that the key leaves out, but for CMCD."""
+        pairs, names = self.target.partition("?")[2].split("&"), _token_names(self.origin)
+        return [pair for pair in pairs if _name(pair) in names and _name(pair) != CMCD]
+
+    @property
+    def path_token(self) -> re.Match[str] | None:
+        """The part of the path that the key leaves out."""
+        pattern = self.origin.ignore_path
+        return re.search(pattern, self.target.partition("?")[0]) if pattern else None
+
+    @property
+    def secrets(self) -> tuple[str, ...]:
+        """What the key leaves out for this viewer. A reply that holds any of it is theirs alone."""
+        if len(self.key) == len(self.origin.url) + len(self.target):
+            return ()
+        values = [pair.partition("=")[2] for pair in self.ignored_query]
+        if token := self.path_token:
+            values += [token[0].strip("/"), *filter(None, token.groups())]
+        if signature := self.origin.signature:  # a playlist may sign each segment apart
+            values.append(f"{signature.parameters[0]}=")
+        return tuple({form: None for v in values if v for form in (v, unquote(v))})
+
+    def lend_tokens(self, url: str) -> str:
+        """`url` with this viewer's tokens, which a fill needs to get past the origin."""
+        base, token = self.origin.url, self.path_token
+        if not url.startswith(base + "/"):
+            return url
+        if token and not token.re.search(url[len(base) :].partition("?")[0]):
+            before = base + token.string[: token.start()]
+            if url.startswith(before):
+                url = before + token[0] + url[len(before) :]
+        return with_query(url, pairs) if (pairs := self.ignored_query) else url
 
 
 class Origins:
@@ -35,29 +77,63 @@ class Origins:
         self.replace(origins)
 
     def replace(self, origins: Sequence[Origin]) -> None:
-        self._default = origins[0]
+        """Raises InputError, and changes nothing, if a file that they name is bad."""
+        self._fill_headers = {
+            origin.url: _read_headers(origin.fill_headers_file, f"origins[{index}]")
+            for index, origin in enumerate(origins)
+            if origin.fill_headers_file
+        }
+        self._origins = tuple(origins)
         # An origin's own name wins over an address that several share.
-        names = [(origin.url.removeprefix("http://"), origin) for origin in origins]
+        names = [(origin.authority, origin) for origin in origins]
         names += [(f"{a}:{origin.port}", origin) for origin in origins for a in origin.addresses]
-        self._by_host: dict[str, Origin] = {}
+        self._by_host: tuple[dict[str, Origin], ...] = ({}, {})
         for name, origin in names:
-            self._by_host.setdefault(name.removesuffix(":80"), origin)
+            self._by_host[origin.secure].setdefault(_plain_host(name, origin.secure), origin)
 
-    def for_request(self, host: str, target: str) -> Resource:
-        """What a request names. An unknown host means the first origin, as for a reverse proxy."""
-        origin = self._by_host.get(host) or self._named(host) or self._default
-        return _resource(origin, escape_url(target, "latin-1"))
+    def named(self, host: str, secure: bool = False) -> Origin | None:
+        """The origin that a `Host` header names, among those of the connection's scheme."""
+        by_host = self._by_host[secure]
+        return by_host.get(host) or by_host.get(_plain_host(host, secure))
+
+    def for_request(self, host: str, target: str, secure: bool = False) -> Resource:
+        """What a request names. An unknown host means the first origin of the connection's
+        scheme, as for a reverse proxy. Raises HttpError if there is none."""
+        origin = self.named(host, secure) or next(iter(self._by_host[secure].values()), None)
+        if origin is None:
+            raise HttpError(421, f"no origin is served over {'HTTPS' if secure else 'plain HTTP'}")
+        return resource_at(origin, escape_url(target, "latin-1"))
 
     def for_url(self, url: str) -> Resource | None:
-        """What an absolute URL names, if that is at a configured origin."""
-        if url[:7].lower() != "http://":
+        """What an absolute URL names, if that is at a configured origin or within its upstream."""
+        if not (parts := _ABSOLUTE.fullmatch(url)):
             return None
-        host, _, path = url[7:].partition("/")
-        origin = self._by_host.get(host) or self._named(host)
-        return _resource(origin, "/" + path) if origin else None
+        secure = len(parts[1]) == 5
+        if origin := self.named(parts[2], secure):
+            return resource_at(origin, "/" + parts[3])
+        url = f"{parts[1].lower()}://{_plain_host(parts[2], secure)}/{parts[3]}"
+        for origin in self._origins:
+            if origin.upstream and url.startswith(origin.upstream + "/"):
+                return resource_at(origin, url.removeprefix(origin.upstream))
+        return None
 
-    def _named(self, host: str) -> Origin | None:
-        return self._by_host.get(host.lower().removesuffix(":80").removesuffix("."))
+    def own_request(self, resource: Resource) -> tuple[Resource, dict[str, str]]:
+        """How the edge asks for something with no viewer behind it, and with which headers."""
+        return resource, _OWN_HEADERS | self._fill_headers.get(resource.origin.url, {})
+
+
+def resource_at(origin: Origin, target: str) -> Resource:
+    if "?" not in target and not origin.ignore_path:
+        return Resource(origin, target, origin.url + target)
+    path, mark, query = target.partition("?")
+    if origin.ignore_path:
+        path = re.sub(origin.ignore_path, "", path, count=1)
+        path = path if path.startswith("/") else "/" + path
+    names = _token_names(origin)
+    if names or CMCD in query:
+        query = "&".join(p for p in query.split("&") if (n := _name(p)) != CMCD and n not in names)
+        mark = "?" if query else ""
+    return Resource(origin, target, origin.url + path + mark + query)
 
 
 def with_query(url: str, pairs: Sequence[str]) -> str:
@@ -68,13 +144,34 @@ def with_query(url: str, pairs: Sequence[str]) -> str:
     return f"{path}?{'&'.join(own + [pair for pair in pairs if _name(pair) not in names])}"
 
 
-def _resource(origin: Origin, target: str) -> Resource:
-    if "?" not in target or not origin.ignore_query:
-        return Resource(origin, target, origin.url + target)
-    path, _, query = target.partition("?")
-    kept = "&".join(pair for pair in query.split("&") if _name(pair) not in origin.ignore_query)
-    return Resource(origin, target, origin.url + path + (f"?{kept}" if kept else ""))
+def _token_names(origin: Origin) -> tuple[str, ...]:
+    return origin.ignore_query + (origin.signature.parameters if origin.signature else ())
 
 
 def _name(pair: str) -> str:
     return unquote_plus(pair.partition("=")[0])
+
+
+def _plain_host(host: str, secure: bool) -> str:
+    return host.lower().removesuffix(":443" if secure else ":80").removesuffix(".")
+
+
+def _read_headers(path: Path, where: str) -> dict[str, str]:
+    """Errors name a line and never quote it, since it may hold a secret."""
+    where, headers = f"{where}.fill_headers_file", {}
+    try:
+        lines = read_text(path).splitlines()
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    for number, written in enumerate(lines, 1):
+        if not (line := written.replace("\u00a0", " ").strip()) or line.startswith("#"):
+            continue
+        if not (found := _HEADER_LINE.fullmatch(line)):
+            raise InputError(f"{where}: {path}: line {number} is not `Name: value` in ASCII")
+        if (name := found[1].lower()) in _RESERVED_HEADERS or name in headers:
+            cause = "appears twice" if name in headers else "is set by the edge"
+            raise InputError(f"{where}: {path}: line {number}: {found[1]} {cause}")
+        headers[name] = found[2]
+    if not headers:
+        raise InputError(f"{where}: {path}: it holds no header")
+    return headers
