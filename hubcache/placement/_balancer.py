@@ -11,7 +11,7 @@ import functools
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Sequence, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -276,12 +276,8 @@ class Balancer:
         ]
 
     def _reprice(self, load_mbps: Floats) -> None:
-        links, idle = self.links, self._idle_network
-        self._priced_ms, self._since_priced = links.price_ms(load_mbps), 1.0
-        backhaul_ms = np.full(links.core, math.inf)
-        backhaul_ms[links.receivers[links.radio_links :]] = self._priced_ms[links.radio_links :]
-        distance_ms = np.ascontiguousarray(links.paths(self._priced_ms)[0][:-1, :-1].T)
-        self.network = replace(idle, distance_ms=distance_ms, backhaul_ms=backhaul_ms, idle=idle)
+        self._priced_ms, self._since_priced = self.links.price_ms(load_mbps), 1.0
+        self.network = self.links.priced(self._idle_network, self._priced_ms)
 
 
 class _Flows:

@@ -8,12 +8,12 @@ as a power, so that links which are asked for more than they carry can still be 
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hubcache.placement._model import Floats
+from hubcache.placement._model import Floats, Network
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._paths import Weights, configured_weights
 
@@ -116,6 +116,13 @@ class Links:
     def loads(self, load_mbps: Floats) -> dict[Ends, LinkLoad]:
         columns = (load_mbps, self.rate_mbps, self.utilisation(load_mbps), self.price_ms(load_mbps))
         return dict(zip(self.ends, map(LinkLoad, *(c.tolist() for c in columns)), strict=True))
+
+    def priced(self, idle: Network, price_ms: Floats) -> Network:
+        """The network with these prices in place of the links' weights."""
+        backhaul_ms = np.full(self.core, math.inf)
+        backhaul_ms[self.receivers[self.radio_links :]] = price_ms[self.radio_links :]
+        distance_ms = np.ascontiguousarray(self.paths(price_ms)[0][:-1, :-1].T)
+        return replace(idle, distance_ms=distance_ms, backhaul_ms=backhaul_ms, idle=idle)
 
     def paths(self, price_ms: Floats) -> tuple[Floats, NDArray[np.int32]]:
         """[target, node] is the least price from a node to a target, and the node's next hop."""

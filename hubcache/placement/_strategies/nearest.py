@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from hubcache.placement._model import Flags, Network, Problem, Solution
+from hubcache.placement._solvers.congestion import least_congested
 from hubcache.placement._solvers.feasibility import check_room, no_placement
 from hubcache.placement._solvers.nearest_search import search_nearest, without_idle
 from hubcache.placement._solvers.programs import nearest_program, status_and_gap, worth_trying
@@ -19,6 +20,8 @@ class NearestOptions(Options):
     """The most replicas of a video. Default: any number."""
     exact: bool = True
     """Spend the time that the search leaves on proving the optimum. Never done live."""
+    follow_load: bool = False
+    """Minimise the load on the busiest link, once links are busy, in place of the delay."""
 
 
 class Nearest(Strategy):
@@ -29,6 +32,7 @@ class Nearest(Strategy):
     def __init__(self, network: Network, options: NearestOptions) -> None:
         super().__init__(network, options)
         self._warm_start = WarmStart()
+        self.follows_load = options.follow_load
 
     def place(self, problem: Problem) -> Solution:
         deadline = deadline_of(problem)
@@ -42,6 +46,11 @@ class Nearest(Strategy):
         )
         if placement is not None and problem.live:
             solution = Solution(placement)
+        elif self.follows_load and not problem.live:
+            if placement is None:
+                placement = self._prove(problem, in_place, None, fewest, deadline).placement
+            replicas, exact = self.options.replicas, self.options.exact
+            solution = least_congested(problem, placement, fewest, replicas, exact, deadline)
         else:
             solution = self._prove(problem, in_place, placement, fewest, deadline)
         self._warm_start.remember(problem, solution.placement)
