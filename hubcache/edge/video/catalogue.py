@@ -94,6 +94,7 @@ class Catalogue:
         self._by_key: dict[str, tuple[Video, ...]] = {}
         self._by_prefix: dict[str, tuple[Video, ...]] = {}
         self._bandwidths_bps: LruDict[str, int] = LruDict(4 * MAX_VIDEOS)
+        self._masters: LruDict[str, str] = LruDict(4 * MAX_VIDEOS)
         self._sizes: LruDict[str, int] = LruDict(20_000)
         self._seen: LruDict[tuple[str, str], tuple[int, float]] = LruDict(4 * MAX_VIDEOS)
         self._parsing = asyncio.Lock()
@@ -190,6 +191,11 @@ class Catalogue:
             members = self._members(segments, position, window)
             yield self._unit(Location(track, position, location.segment), members)
             position, asked = members.stop, False
+
+    def ladder(self, track: Track) -> str | None:
+        """A name for the renditions that a player may switch among, if this is one of several."""
+        number = track.rendition.ladder
+        return self._masters.get(track.video) if number is None else f"{track.video}#{number}"
 
     def saw(self, location: Location, key: str, size: int) -> None:
         """Note a segment's true size, which improves the estimates for its rendition."""
@@ -293,6 +299,8 @@ class Catalogue:
                 table[key] = _with_sharer(table[key], video) if key in table else (video,)
         for key, bandwidth_bps in video.playlists.items():
             self._bandwidths_bps[key] = bandwidth_bps
+            if len(video.playlists) > 1:
+                self._masters[key] = video.name
         while len(self._videos) > MAX_VIDEOS or self._entries > MAX_TOTAL_ENTRIES:
             self._forget(next(iter(self._videos)))
         self.generation += 1

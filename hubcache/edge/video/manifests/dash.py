@@ -92,15 +92,17 @@ def parse_dash(text: str, url: str) -> Manifest:
     for element, period in _periods(root, live):
         names: dict[str, int] = {}
         in_period = outermost.inside(element)
-        for adaptation in element.iterfind("AdaptationSet"):
+        for number, adaptation in enumerate(element.iterfind("AdaptationSet")):
             in_set = in_period.inside(adaptation)
+            ladder = number if len(adaptation.findall("Representation")) > 1 else None
             for representation in adaptation.iterfind("Representation"):
                 name = unique_name(representation.get("id") or str(len(names)), names)
                 scope = in_set.inside(representation)
                 try:
-                    renditions.append(_rendition(name, representation, scope, period, budget))
+                    rendition = _rendition(name, representation, scope, period, budget)
                 except ManifestError as error:
                     raise ManifestError(f"Representation {name!r}: {error}") from None
+                renditions.append(replace(rendition, ladder=ladder))
     refresh_s = _refresh_s(root, renditions) if live else None
     return Manifest("dash", live, tuple(renditions), refresh_s, budget.entries + len(renditions))
 

@@ -186,6 +186,8 @@ class Rendition:
     """The media playlist that an HLS master points to."""
     index: Segment | None = None
     """Where a single file keeps the byte ranges of its segments."""
+    ladder: int | None = field(default=None, compare=False)
+    """The number of its adaptation set, where that has other renditions to switch to."""
 
 
 @dataclass(frozen=True, slots=True)
