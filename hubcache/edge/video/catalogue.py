@@ -18,6 +18,7 @@ from hubcache.edge.http.protocol import ByteRange
 from hubcache.edge.storage.store import Store
 from hubcache.edge.video.manifests import parse_manifest
 from hubcache.edge.video.manifests.model import Listed, ManifestError, Rendition, Templated
+from hubcache.edge.video.slicing import Slicing
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 MAX_VIDEOS = 4_096
@@ -81,7 +82,9 @@ class Catalogue:
         unit_segments: int,
         typical_bytes: float,
         metrics: EdgeMetrics,
+        slice_size: float = 1e6,
     ) -> None:
+        self.slicing = Slicing(int(slice_size), self.lists)
         self.generation = 0
         """Grows whenever a look-up might give a new answer."""
         self._origins = origins
@@ -154,6 +157,10 @@ class Catalogue:
                         if location := _in_template(key, pattern, track):
                             return location
         return None
+
+    def lists(self, key: str) -> bool:
+        """Whether a manifest lists an object, or any part of it."""
+        return key in self._by_key or self.locate(key) is not None
 
     def unread_index(self, key: str) -> Track | None:
         """The single-file rendition at `key`, if its index has yet to be read."""
