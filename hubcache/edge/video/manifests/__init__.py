@@ -2,7 +2,7 @@
 
 This module recognises the format and calls `dash`, which reads through `xml`, or `hls`. Both give
 the values of `model`, within its limits. `sidx` lists the segments of a single-file rendition, and
-`summary` shows a manifest to a person.
+`summary` shows a manifest to a person. `rewrite` keeps its links from leading past the cache.
 """
 
 import codecs
