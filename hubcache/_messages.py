@@ -23,6 +23,7 @@ Source = Literal["local", "peer", "hub", "origin"]
 """Where a player's bytes were found: its own edge, another site's, the hub's, or none of them."""
 
 _Key = Annotated[str, Field(max_length=8192)]
+_Position = Annotated[int, Field(ge=0, le=2**20)]
 _Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
@@ -75,8 +76,13 @@ class Demand:
     ahead: Annotated[tuple[Unit, ...], Field(max_length=16)] = ()
     """The next `caching.prefetch_units` units of the rendition."""
     repeat: bool = False
-    """The player is still in this unit. Sent at most every `DEMAND_REPEAT_S`."""
+    """The player is still in this unit. Sent every `DEMAND_REPEAT_S`, or with a new `span`."""
     type: Literal["demand"] = "demand"
+    ladder: _Key = ""
+    """Shared by the renditions that the player may switch among. It has left the others."""
+    span: tuple[_Position, _Position] | None = None
+    """On a ladder, the segments worth fetching ahead: from the first number to before the second,
+    counted through `unit` and `ahead`. It is sent again as it moves, and `ahead` ends with it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,6 +166,8 @@ class Prefetch:
 
     unit: Unit
     type: Literal["prefetch"] = "prefetch"
+    span: tuple[_Position, _Position] | None = None
+    """Only these of its segments, as in a slice. An empty span says that its viewers have left."""
 
 
 @dataclass(frozen=True, slots=True)

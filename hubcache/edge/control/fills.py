@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -10,6 +11,7 @@ from hubcache._messages import FillFailed, Report, Segment, Unit
 from hubcache.edge.fetch.cache import Cache, StreamingResponse
 from hubcache.edge.fetch.shared_fetch import EdgeContext, FetchState
 from hubcache.edge.fetch.upstream import CacheRequest
+from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.origins import Origins
 from hubcache.edge.http.protocol import ByteRange, HttpError
 
@@ -30,7 +32,9 @@ class _Failed(Exception):
 @dataclass(slots=True, eq=False)
 class _Job:
     unit: Unit
+    ordered: set[Segment]
     waiting: list[Segment]
+    for_pin: bool = False
     running: set[asyncio.Task[None]] = field(default_factory=set)
 
 
@@ -46,6 +50,7 @@ class Fills:
         self._report = report
         self._jobs: dict[str, _Job] = {}
         self._urgent: dict[str, _Job] = {}
+        self._fetched: LruDict[str, set[Segment]] = LruDict(MAX_JOBS)
         self._running = 0
 
     def __len__(self) -> int:
@@ -57,12 +62,19 @@ class Fills:
         if not self._context.store.capacity:
             self._fail(unit.key, "no room: this edge has no cache")
         elif fill:
-            self._add(unit)
+            self._add(unit, unit.segments)
+            if job := self._jobs.get(unit.key):
+                job.for_pin = True
 
-    def prefetch(self, unit: Unit) -> None:
-        if self._context.inventory.keep_passing and self._context.store.capacity:
+    def prefetch(self, unit: Unit, span: tuple[int, int] | None = None) -> None:
+        segments = unit.segments[slice(*span)] if span else unit.segments
+        if span and not segments:
+            if (job := self._jobs.get(unit.key)) and not job.for_pin:
+                self._remove(unit.key, "cancelled")
+            self._count_waste(unit.key)
+        elif self._context.inventory.keep_passing and self._context.store.capacity:
             self._context.inventory.start_prefetch(unit)
-            self._add(unit)
+            self._add(unit, segments)
             self.hurry(unit.key)
 
     def hurry(self, unit_key: str) -> None:
@@ -71,6 +83,7 @@ class Fills:
 
     def release(self, unit_key: str) -> None:
         self._remove(unit_key, "cancelled")
+        self._count_waste(unit_key)
         self._context.inventory.release(unit_key)
 
     def close(self) -> None:
@@ -79,18 +92,29 @@ class Fills:
             for task in job.running:
                 task.cancel()
 
-    def _add(self, unit: Unit) -> None:
+    def _count_waste(self, unit_key: str) -> None:
+        """What was fetched for nothing counts now, since a large cache may never evict it."""
+        for segment in self._fetched.pop(unit_key, ()):
+            if not (resource := self._origins.for_url(segment.url)):
+                continue
+            first, last = segment.byte_range or (0, math.inf)
+            for stored in self._context.store.variants(resource.key):
+                for piece in stored.pieces:
+                    if piece.unused_fill and first <= piece.start <= last:
+                        piece.unused_fill = False
+                        self._context.metrics.wasted_prefetch_bytes += piece.length
+
+    def _add(self, unit: Unit, segments: Sequence[Segment]) -> None:
         if job := self._jobs.get(unit.key):
-            job.waiting += [
-                segment for segment in unit.segments if segment not in job.unit.segments
-            ]
+            job.waiting += [segment for segment in segments if segment not in job.ordered]
+            job.ordered.update(segments)
             job.unit = unit
         elif not unit.segments:
             self._fail(unit.key, "the unit has no segments")
         elif len(self._jobs) >= MAX_JOBS:
             self._fail(unit.key, "too many fills are waiting")
-        elif missing := [segment for segment in unit.segments if not self._holds(segment)]:
-            self._jobs[unit.key] = _Job(unit, missing)
+        elif missing := [segment for segment in segments if not self._holds(segment)]:
+            self._jobs[unit.key] = _Job(unit, set(segments), missing)
         else:
             self._context.inventory.end_prefetch(unit.key)
         self._dispatch()
@@ -119,6 +143,7 @@ class Fills:
             self._dispatch()
 
         self._running += 1
+        self._fetched[job.unit.key] = {*self._fetched.get(job.unit.key, ()), segment}
         task = asyncio.create_task(self._fill(job.unit, segment))
         task.add_done_callback(finished)
         job.running.add(task)
