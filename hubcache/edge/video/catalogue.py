@@ -82,7 +82,7 @@ class Catalogue:
         unit_segments: int,
         typical_bytes: float,
         metrics: EdgeMetrics,
-        slice_size: float = 1e6,
+        slice_size: float = 2**20,
     ) -> None:
         self.slicing = Slicing(int(slice_size), self.lists)
         self.generation = 0

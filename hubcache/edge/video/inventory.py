@@ -13,6 +13,7 @@ from hubcache.edge.http.protocol import ByteRange, Span
 from hubcache.edge.storage.disk import Directory
 from hubcache.edge.storage.store import Piece, Store, Stored
 from hubcache.edge.video.catalogue import Catalogue, lone_unit
+from hubcache.edge.video.slicing import is_slice_unit
 
 MAX_UNIT_SEGMENTS = 1024
 
@@ -78,6 +79,8 @@ class Inventory:
 
     def pins(self, key: str, unit_key: str) -> bool:
         """Whether an object is in a pinned unit, or is joining one that is live."""
+        if is_slice_unit(unit_key):  # the file's other units say nothing of this one
+            return self.is_pinned(unit_key) or self.is_pinned(key)
         return self.is_pinned(unit_key) or any(t.pinned for t in self._by_key.get(key, ()))
 
     def is_pinned(self, unit_key: str) -> bool:
@@ -155,6 +158,11 @@ class Inventory:
         if location := self._catalogue.locate(stored.key, ByteRange(span[0], span[1] - 1)):
             self._catalogue.saw(location, stored.key, stored.size)
             self.notice(next(self._catalogue.units(location)))
+        elif (slicing := self._catalogue.slicing).divides(stored):
+            for offset in range(
+                span[0] - span[0] % slicing.unit_bytes, span[1], slicing.unit_bytes
+            ):
+                self.notice(slicing.unit(stored.key, stored.key, stored.size, offset))
         self._drop_unwanted()
         if not stored.reported and (holding := self._lone_holding(stored)):
             self._report(holding)
@@ -164,6 +172,8 @@ class Inventory:
         if stored.metadata.kind != "object" or stored.key in self._units:
             return None
         if not stored.cover(0, stored.size) or self._catalogue.locate(stored.key):
+            return None
+        if self._catalogue.slicing.divides(stored):
             return None
         stored.reported = True
         return Holding(lone_unit(stored.key, stored.key, stored.size), whole=True, pinned=False)
