@@ -4,4 +4,5 @@
 units go to `catalogue`, players' positions to `viewers`, and demand to `planning`, which queues it
 for the strategy. The strategy's changes, and whatever the edges say of their caches, go to
 `replicas`, which takes each replica through the state machine of `lifecycle` and orders the edges.
+`pacing` holds fills back while their links are busy, and `prefetch` covers what no plan does.
 """

@@ -26,7 +26,8 @@ class State(IntEnum):
     WANTED = auto()
     """Planned, but its edge has not been told, as the cache may lack room."""
     FILLING = auto()
-    """Pinned and partial. The edge fetches the rest, or keeps it as players ask for it."""
+    """Pinned and partial. The edge fetches the rest once `Pacing` lets it, or keeps it as players
+    ask for it."""
     RETRYING = auto()
     """The fill failed, and will be ordered again."""
     READY = auto()
@@ -45,7 +46,7 @@ class Event(IntEnum):
     PLANNED = auto()
     UNPLANNED = auto()
     FETCH = auto()
-    """It is time to order the edge: there is room, a retry is due, or the rest is needed now."""
+    """It is time to order the edge: there is room, a retry is due, or the rest may be fetched."""
     WHOLE = auto()
     CONFIRMED = auto()
     """The switches hold the rules for the state that it is in."""

@@ -5,6 +5,7 @@ import time
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from hubcache import _messages as edge
 from hubcache.controller.content.catalogue import Catalogue
 from hubcache.controller.content.edges import Edges
 from hubcache.controller.content.lifecycle import Event, Replica, State
+from hubcache.controller.content.pacing import Pacing
 from hubcache.controller.content.planning import PlanningLoop, PlanResult
+from hubcache.controller.content.prefetch import Prefetches
 from hubcache.controller.content.replicas import Replicas
 from hubcache.controller.content.viewers import Viewer, Viewers
 from hubcache.placement._balancer import Balancer
@@ -24,6 +27,8 @@ from hubcache.topologies._paths import Weights
 _log = logging.getLogger(__name__)
 
 _PREFETCH_SHARE = 0.02
+
+_Key = TypeVar("_Key")
 
 
 class ContentManager:
@@ -45,7 +50,8 @@ class ContentManager:
         self.planner = planner
         self.planning = PlanningLoop(planner, metrics)
         self.catalogue = Catalogue(settings.max_units)
-        self.replicas = Replicas(network.capacity.tolist(), self._order)
+        self.pacing = Pacing(planner.strategy, self._pressing)
+        self.replicas = Replicas(network.capacity.tolist(), self._order, self.pacing)
         self.viewers = Viewers(settings.max_users, self._viewer_changed)
         self.now = now
         """The time of the report or the turn in hand."""
@@ -59,9 +65,12 @@ class ContentManager:
         self._metrics = metrics
         # The hub's edge is the default route, so what it has in spare room counts as a replica.
         self._spare_at_hub: OrderedDict[str, None] = OrderedDict()
-        self._wanted: Counter[str] = Counter()
-        self._to_prefetch: dict[str, int] = {}
-        self._prefetching: dict[str, int] = {}
+        self._wanted: dict[str, Counter[int]] = {}
+        """The viewers who want each unit, by site."""
+        self._wanted_whole: Counter[str] = Counter()
+        """Those of them who have no other rendition to switch to."""
+        self._prefetches = Prefetches(self.replicas, self._names, self._order)
+        self._gateway_of: Callable[[int], int | None] | None = None
         self._interrupted: dict[int, set[str]] = {}
         """The fills that were under way at each edge that is down."""
         self._whole_since: list[float] = []
@@ -118,6 +127,8 @@ class ContentManager:
     def advance(self) -> set[str]:
         """Move the replicas on, and give the units whose holders have changed."""
         self.replicas.advance(self.now)
+        if self._gateway_of and self.planning.idle:
+            self.prefetch(self._gateway_of)
         changed, self.replicas.changed = self.replicas.changed, set()
         return changed
 
@@ -156,7 +167,7 @@ class ContentManager:
             self.replicas.apply(replica, Event.EDGE_DOWN)
         self.planning.submit(self.planner.empty, site)
         self._await_plan([replica.unit.key for replica in here])
-        self._prefetching = {key: at for key, at in self._prefetching.items() if at != site}
+        self._prefetches.edge_left(site)
         if site == self._hub:
             self.replicas.changed.update(self._spare_at_hub)
             self._spare_at_hub.clear()
@@ -198,27 +209,39 @@ class ContentManager:
             elif (unit := replica.unit if replica else self.catalogue.get(key)) is None:
                 self.planning.submit(self.planner.abandon, site, key)
             elif self._edges.by_site[self._names[site]].alive:
-                self.replicas.plan(site, unit, fill=action == "fill")
+                # Viewers who may switch at any segment are no reason to fetch a whole unit.
+                passing = site in self._wanted.get(key, ()) or not self.holders(key)
+                passing = passing and key in self._wanted and key not in self._wanted_whole
+                self.replicas.plan(site, unit, fill=action == "fill" and not passing)
             else:
                 self.planning.submit(self.planner.discard, site, key)
         for callback in result.answered:
             callback()
 
     def prefetch(self, gateway_of: Callable[[int], int | None]) -> None:
-        """Bring what viewers are about to need, and no plan covers, across the backhaul."""
-        candidates, self._to_prefetch = self._to_prefetch, {}
-        for key, site in candidates.items():
-            unit, gateway = self.catalogue.get(key), gateway_of(site)
-            if (
-                unit is None
-                or gateway is None
-                or unit.size_bytes > self.replicas.spare_bytes(gateway)
-            ):
-                continue
-            covered = self.holders(key) or any(r.filling for r in self.replicas.of(key))
-            if not covered and key not in self._prefetching:
-                self._prefetching[key] = gateway
-                self._order(gateway, edge.Prefetch(unit))
+        """The plan has answered the viewers' reports, so what it leaves out can be ordered."""
+        self._gateway_of = gateway_of
+        self._prefetches.send(gateway_of, self.holders)
+
+    def _pressing(self, replica: Replica) -> bool:
+        """Whether a viewer at its site, or the last whole copy, is waiting for a fill."""
+        key = replica.unit.key
+        if replica.site in self._wanted.get(key, ()):
+            return True
+        whole = {r.state for r in self.replicas.of(key) if r.ready}
+        return whole == {State.RETIRING} and key not in self._spare_at_hub
+
+    def _complete(self, site: int, key: str) -> None:
+        """The plan counts on a replica whose own viewers left it partial, now that another site
+        asks for it. Under load it relays instead, and so gets only what is asked for."""
+        if self.replicas.relaying or not self.planner.strategy.keeps_passing:
+            return
+        if not self.replicas.get(site, key) and not self.holders(key) - self._gateways:
+            watched = self._wanted.get(key, ())
+            for replica in self.replicas.of(key):
+                if replica.site not in watched and replica.site not in self._gateways:
+                    self.replicas.plan(replica.site, replica.unit, fill=True)
+                    return
 
     def _relays(self, replica: Replica) -> bool:
         arriving = replica.fill or replica.unit.key in self._wanted
@@ -255,51 +278,52 @@ class ContentManager:
         request = (self.now, site, unit.key, unit.size_bytes)
         if not report.repeat:
             self.planning.submit(self.planner.observe, *request)
+            self._complete(site, unit.key)
             holders, relay = (
                 self.sources(unit.key) if self.planner.strategy.follows_load else ({site}, None)
             )
             if site not in holders and site != relay:
                 mask = sum(1 << holder for holder in {*holders, relay} if holder is not None)
                 self._balancer.note(site, mask, unit.size_bytes)
-        if report.ahead or len(unit.segments) > 1:
+        if report.ahead or report.ladder or len(unit.segments) > 1:
             ahead = tuple(self._note(following, exact=False) for following in report.ahead)
-            self.viewers.watch(report.user, Viewer(site, unit, ahead, self.now))
+            viewer = Viewer(site, unit, ahead, self.now, report.ladder, report.span)
+            self.viewers.watch(report.user, viewer)
         elif not report.repeat:
             self.planning.submit(self.planner.demand.record, *request)
 
     def _viewer_changed(self, before: Viewer | None, after: Viewer | None) -> None:
         """A viewer counts once for each unit that they want. The one they leave becomes history."""
-        if before and after and (before.site, before.wanted) == (after.site, after.wanted):
+        unmoved = before and after and (before.site, before.wanted) == (after.site, after.wanted)
+        if unmoved and after and after.span is None:
             return
         old = {(before.site, unit.key): unit for unit in before.wanted} if before else {}
         new = {(after.site, unit.key): unit for unit in after.wanted} if after else {}
         demand, submit = self.planner.demand, self.planning.submit
         for site, key in new.keys() - old.keys():
             submit(demand.add_viewer, site, key, new[site, key].size_bytes)
-            self._wanted[key] += 1
-            self._wanted_changed(key, self._wanted[key] == 1)
+            self._wanted_changed(key, key not in self._wanted)
+            self._wanted.setdefault(key, Counter())[site] += 1
+            if after and not after.ladder:
+                self._wanted_whole[key] += 1
         if after and self._cluster.caching.prefetch_units and self.planner.strategy.keeps_passing:
-            self._to_prefetch.update((key, site) for site, key in new if (site, key) not in old)
+            self._prefetches.want(after, (unit for at, unit in new.items() if at not in old))
         if before and (after is None or after.unit.key != before.unit.key):
             size = (self.catalogue.get(before.unit.key) or before.unit).size_bytes
             submit(demand.record, self.now, before.site, before.unit.key, size)
         for site, key in old.keys() - new.keys():
             submit(self.planner.remove_viewer, self.now, site, key)
-            self._wanted[key] -= 1
+            _take_one(self._wanted[key], site)
+            if before and not before.ladder:
+                _take_one(self._wanted_whole, key)
             if not self._wanted[key]:
                 del self._wanted[key]
-                self._stop_prefetch(key)
+                self._prefetches.stop(key)
                 self._wanted_changed(key, True)
 
     def _wanted_changed(self, key: str, first_or_last: bool) -> None:
         if first_or_last and self.replicas.relaying:
             self.replicas.changed.add(key)
-
-    def _stop_prefetch(self, key: str) -> None:
-        self._to_prefetch.pop(key, None)
-        site = self._prefetching.pop(key, None)
-        if site is not None and not self.replicas.get(site, key):
-            self._order(site, edge.Release(key))
 
     def _holding(self, site: int, holding: edge.Holding) -> None:
         key = holding.unit.key
@@ -309,8 +333,7 @@ class ContentManager:
         self._note(holding.unit, exact=True)
         if replica:
             self.replicas.apply(replica, Event.WHOLE)
-        if self._prefetching.get(key) == site:
-            del self._prefetching[key]
+        self._prefetches.arrived(site, key)
         if site == self._hub and self.planner.strategy.keeps_passing:
             self._spare_at_hub[key] = None
             self.replicas.changed.add(key)
@@ -330,3 +353,9 @@ class ContentManager:
         elif isinstance(order, edge.Prefetch | edge.Release):
             self._metrics.orders.labels(order.type).inc()
         self._edges.order(self._names[site], order)
+
+
+def _take_one(counts: Counter[_Key], key: _Key) -> None:
+    counts[key] -= 1
+    if not counts[key]:
+        del counts[key]

@@ -6,6 +6,7 @@ from functools import partial
 
 from hubcache._messages import Order, Pin, Release, Unit
 from hubcache.controller.content.lifecycle import PINNED, TRANSITIONS, Event, Replica, State
+from hubcache.controller.content.pacing import Pacing
 
 _MAX_FILL_ATTEMPTS = 4
 _PASSING = (State.WANTED, State.READY, State.RETIRING, State.DRAINING)
@@ -18,7 +19,10 @@ class Replicas:
     exception is a ring of full caches that each wait for the next: then one has to go first.
     """
 
-    def __init__(self, capacity: list[float], order: Callable[[int, Order], None]) -> None:
+    def __init__(
+        self, capacity: list[float], order: Callable[[int, Order], None], pacing: Pacing
+    ) -> None:
+        self.pacing = pacing
         self.changed: set[str] = set()
         """Units whose ready replicas have changed. The caller empties it."""
         self.undecided: Counter[str] = Counter()
@@ -89,6 +93,8 @@ class Replicas:
         self._pinned_bytes[site] += unit.size_bytes * ((after in PINNED) - (before in PINNED))
         if replica.ready != was_ready or (self.relaying and State.FILLING in (before, after)):
             self.changed.add(unit.key)
+        if before is State.FILLING and after is not before:
+            self.pacing.end(replica)
         if after is State.RELEASED:
             del self._by_unit[unit.key][site]
             if not self._by_unit[unit.key]:
@@ -98,7 +104,7 @@ class Replicas:
             return True
         self._by_state[after][replica] = None
         if after is State.FILLING:
-            self._order(site, Pin(unit, replica.fill))
+            self._order(site, Pin(unit, replica.fill and self.pacing.admit(replica)))
         elif Event.CONFIRMED in TRANSITIONS[after]:
             self._unconfirmed.append((replica, replica.steps))
         return True
@@ -112,7 +118,9 @@ class Replicas:
         return replica.failures >= _MAX_FILL_ATTEMPTS and self.apply(replica, Event.GIVEN_UP)
 
     def advance(self, now: float) -> None:
-        """Take the transitions that room and time have made due."""
+        """Take the transitions that room, quiet links and time have made due."""
+        for replica in self.pacing.due(now):
+            self.apply(replica, Event.FETCH)
         for replica in [r for r in self._by_state[State.RETRYING] if r.retry_at <= now]:
             self.apply(replica, Event.FETCH)
         for replica in list(self._by_state[State.RETIRING]):

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from hubcache._messages import Unit
 
 _MAX_RENDITIONS = 8
-"""For each user. A player takes video, audio and text at once, and switches among bitrates."""
+"""For each user. A player takes video, audio and text at once, and may go on to another video."""
 
 _Stream = tuple[str, str]
-"""A video and one of its renditions."""
+"""A video and one of its renditions, or a ladder, of which a user plays one rung at a time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +21,9 @@ class Viewer:
     unit: Unit
     ahead: tuple[Unit, ...]
     seen_at: float
+    ladder: str = ""
+    span: tuple[int, int] | None = None
+    """Both are as in the edge's report."""
 
     @property
     def wanted(self) -> tuple[Unit, ...]:
@@ -43,14 +46,17 @@ class Viewers:
 
     def videos_of(self, user: str) -> list[str]:
         """The one fetched from most recently comes last."""
-        newest_first = dict.fromkeys(video for video, _ in reversed(self._by_user.get(user, {})))
+        viewers = self._by_user.get(user, {}).values()
+        newest_first = dict.fromkeys(viewer.unit.video for viewer in reversed(viewers))
         return list(newest_first)[::-1]
 
     def watch(self, user: str, viewer: Viewer) -> None:
         while user not in self._by_user and len(self._by_user) >= self._max_users:
             self._stop(*next(iter(self._by_age)))
         streams = self._by_user.setdefault(user, {})
-        stream = (viewer.unit.video, viewer.unit.rendition)
+        stream = (
+            ("", viewer.ladder) if viewer.ladder else (viewer.unit.video, viewer.unit.rendition)
+        )
         before = streams.pop(stream, None)
         streams[stream] = viewer
         self._by_age[user, stream] = viewer.seen_at
@@ -66,7 +72,7 @@ class Viewers:
         for stream, viewer in moved.items():
             streams[stream] = replace(viewer, site=site)
             self._on_change(viewer, streams[stream])
-        return sorted({video for video, _ in moved})
+        return sorted({viewer.unit.video for viewer in moved.values()})
 
     def expire(self, seen_before: float) -> None:
         while self._by_age and next(iter(self._by_age.values())) < seen_before:

@@ -1,8 +1,9 @@
 """Tells the controller what players are fetching, at a bounded rate."""
 
 import itertools
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import monotonic
 
 from hubcache._messages import DEMAND_REPEAT_S, Demand, Report, Unit
@@ -23,8 +24,23 @@ MAX_USER_REPORTS_PER_S = 100
 _MAX_VISITS = 20_000
 
 
+@dataclass(frozen=True, slots=True)
+class _Run:
+    """The segments that a player has taken one after another from one rendition of a ladder."""
+
+    rendition: tuple[str, str]
+    slot: int
+    length: int
+
+    @property
+    def reach(self) -> int:
+        """The segments worth fetching ahead. A switch wastes them, so they are at most a quarter
+        of the run, and an ever smaller share of a long one."""
+        return math.isqrt(self.length) - 1
+
+
 class DemandReporter:
-    """Reports a player as it enters a unit, and now and then while it stays."""
+    """Reports a player as it enters a unit or a rendition, and now and then while it stays."""
 
     def __init__(
         self,
@@ -42,6 +58,7 @@ class DemandReporter:
         self._learn = learn
         self._reported_at: LruDict[tuple[str, str], float] = LruDict(_MAX_VISITS)
         self._near: LruDict[str, float] = LruDict(_MAX_VISITS)
+        self._runs: LruDict[tuple[str, str], _Run] = LruDict(_MAX_VISITS)
         self._sent: dict[str, int] = {}
         self._sent_total = 0
         self._second_ends = 0.0
@@ -58,7 +75,8 @@ class DemandReporter:
     def hit(
         self, user: str, resource: Resource, stored: Stored, wanted: ByteRange | None, now: float
     ) -> None:
-        """Most hits cost one look-up here, since the object remembers its unit."""
+        """Most hits cost one look-up here, since the object remembers its unit. On a ladder it
+        does not, as each segment tells whether the player has switched."""
         whole = wanted is None or wanted is FROM_START
         known = whole and stored.unit_generation == self._catalogue.generation
         if known and now - self._reported_at.get((user, stored.unit_key), -1e9) < DEMAND_REPEAT_S:
@@ -66,7 +84,7 @@ class DemandReporter:
         if stored.metadata.kind == "manifest" or not self._allowed(user, now):
             return
         location = self._catalogue.locate(resource.key, wanted)
-        if whole:
+        if whole and not (location and self._catalogue.ladder(location.track)):
             stored.unit_key = self._catalogue.unit_key(location) if location else resource.key
             stored.unit_generation = self._catalogue.generation
         if location:
@@ -91,21 +109,53 @@ class DemandReporter:
             self._report(Demand(user, unit, (), repeat))
 
     def _in_video(self, user: str, resource: Resource, location: Location) -> None:
-        if (repeat := self._due(user, self._catalogue.unit_key(location))) is None:
+        track, position, segment = location
+        # A player reads these wherever it joins a rendition. Only live are they a unit of their own.
+        if position is None and not track.live:
             return
-        units = list(itertools.islice(self._catalogue.units(location), 1 + self._units_ahead))
+        ladder = None if position is None else self._catalogue.ladder(track)
+        reach, news = self._follow(user, ladder, location) if ladder else (0, False)
+        if (repeat := self._due(user, self._catalogue.unit_key(location), news)) is None:
+            return
+        following = self._catalogue.units(location)
+        units, span = [next(following)], None
+        if ladder:
+            listed = units[0].segments
+            start = listed.index(segment) + 1 if segment in listed else len(listed)
+            span = start, start + reach
+        for unit in itertools.islice(following, self._units_ahead if reach or not span else 0):
+            if span and span[1] <= sum(len(before.segments) for before in units):
+                break
+            units.append(unit)
         self._inventory.notice(units[0])
         for unit in units:
             self._near[unit.key] = monotonic()
         if tokens := resource.ignored_query:  # a fill needs them to get past the origin
             units = [_with_tokens(unit, tokens) for unit in units]
-        self._report(Demand(user, units[0], tuple(u for u in units[1:] if u.segments), repeat))
+        ahead = tuple(unit for unit in units[1:] if unit.segments)
+        self._report(Demand(user, units[0], ahead, repeat, ladder=ladder or "", span=span))
 
-    def _due(self, user: str, unit_key: str) -> bool | None:
+    def _follow(self, user: str, ladder: str, location: Location) -> tuple[int, bool]:
+        """How far ahead to fetch, and whether the controller should hear of this segment."""
+        track, position, _ = location
+        assert track.rendition.segments and position is not None
+        rendition, slot = (track.video, track.rendition.id), track.rendition.segments.slot(position)
+        before, length = self._runs.get((user, ladder)), 1
+        if before and before.rendition == rendition:
+            if slot == before.slot:
+                return before.reach, False
+            # Where segments vary in length, slots may skip one. A new period starts again at 0.
+            if 0 < slot - before.slot <= 2 or position == 0:
+                length = before.length + 1
+        run = self._runs[user, ladder] = _Run(rendition, slot, length)
+        return run.reach, length == 1 or bool(run.reach and self._units_ahead)
+
+    def _due(self, user: str, unit_key: str, news: bool = False) -> bool | None:
         """Whether a report would be a repeat, or None if none is due."""
         now = monotonic()
         since_s = now - self._reported_at.get((user, unit_key), -1e9)
-        if not self.connected or since_s < DEMAND_REPEAT_S or not self._allowed(user, now):
+        recent = since_s < DEMAND_REPEAT_S and not news
+        if not self.connected or recent or not self._allowed(user, now):
             return None
         self._sent[user] = self._sent.get(user, 0) + 1
         self._sent_total += 1

@@ -310,7 +310,7 @@ async def test_a_single_files_own_index_gives_its_segments(edge, origin, hub):
     await edge.get("/film.mpd")
     assert (await edge.get("/film.mp4", range="bytes=100-227")).body == box
     await edge.get("/film.mp4", range="bytes=4228-5227")
-    second = (await hub.hears("r0", Demand, 2)).unit
+    second = (await hub.hears("r0", Demand)).unit
     assert second.key == f"{ORIGIN}/film.mpd#v/1"
     assert [s.byte_range for s in second.segments] == [
         (a, a + 999) for a in range(4228, 8228, 1000)
