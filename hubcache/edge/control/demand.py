@@ -89,6 +89,9 @@ class DemandReporter:
             stored.unit_generation = self._catalogue.generation
         if location:
             self._in_video(user, resource, location)
+        elif self._catalogue.slicing.divides(stored):
+            start, _ = (wanted or FROM_START).within(stored.size) or (0, 0)
+            self.sliced(user, resource, stored.size, start)
         else:
             self.unlisted(user, resource, stored.metadata)
 
@@ -106,6 +109,15 @@ class DemandReporter:
         if metadata.kind == "segment" and (unit := self._inventory.unit_with(resource.key)):
             self._learn(unit.video)
         if unit and (repeat := self._due(user, unit.key)) is not None:
+            self._report(Demand(user, unit, (), repeat))
+
+    def sliced(self, user: str, resource: Resource, size: int, offset: int) -> None:
+        """No unit ahead is named: a player of a large file keeps a long buffer of its own."""
+        slicing = self._catalogue.slicing
+        if (repeat := self._due(user, slicing.unit_key(resource.key, offset))) is not None:
+            unit = slicing.unit(resource.key, resource.url, size, offset)
+            self._inventory.notice(unit)
+            self._near[unit.key] = monotonic()
             self._report(Demand(user, unit, (), repeat))
 
     def _in_video(self, user: str, resource: Resource, location: Location) -> None:
