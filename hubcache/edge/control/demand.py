@@ -122,7 +122,7 @@ class DemandReporter:
 
     def _in_video(self, user: str, resource: Resource, location: Location) -> None:
         track, position, segment = location
-        # A player reads these wherever it joins a rendition. Only live are they a unit of their own.
+        # An init segment is read wherever a player joins. Only live is it a unit of its own.
         if position is None and not track.live:
             return
         ladder = None if position is None else self._catalogue.ladder(track)
