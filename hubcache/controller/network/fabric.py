@@ -11,7 +11,7 @@ from hubcache.controller.network.compiler import (
     base_entries,
     read_reported_rates,
 )
-from hubcache.controller.network.frames import Probes, is_probe
+from hubcache.controller.network.frames import TRAIN_FRAME_BYTES, Probes, is_of_train, is_probe
 from hubcache.controller.network.host_tracker import HostTracker
 from hubcache.controller.network.links import DirectedLink, Links
 from hubcache.controller.network.routing import Routes
@@ -138,6 +138,7 @@ class Fabric:
                 continue
             if ports := list(switch.wiring.link_ports.values()):
                 switch.send(of.PacketOut(self._probes.write(switch.wiring.dpid, now), ports))
+            self._send_trains(now, switch)
             switch.poll_ports(now, self._settings.link_timeout_s / 4)
             if now >= self._audit_at[name] and switch.programmed:
                 self._audit_at[name] = now + self._audit_s
@@ -188,6 +189,13 @@ class Fabric:
             self._waiting.append((serials, callback))
         else:
             callback()
+
+    def _send_trains(self, now: float, switch: Switch) -> None:
+        for receiver, port in switch.wiring.link_ports.items():
+            way = (switch.wiring.name, receiver)
+            if self._is_probed(way) and (frames := self.links.start_train(now, way)):
+                frame = self._probes.write(switch.wiring.dpid, now, TRAIN_FRAME_BYTES)
+                switch.send(of.PacketOut(frame, [port] * frames))
 
     def _wake(self) -> None:
         while self._waiting:
@@ -240,7 +248,11 @@ class Fabric:
         self.miswired.pop((site, event.port), None)
         if (way := (sender.wiring.name, site)) in self.links.states:
             delay_s = now - probe[1] - sender.control_delay_s - switch.control_delay_s
-            self.links.probe_arrived(now, way, delay_s * 1000)
+            if is_of_train(event.frame):
+                self.links.train_arrived(way, probe[1], delay_s * 1000)
+            else:
+                lag_ms = max(sender.lag_s, switch.lag_s) * 1000
+                self.links.probe_arrived(now, way, delay_s * 1000, lag_ms)
 
 
 def _turn_has_come(before: float, now: float, interval_s: float, phase: float) -> bool:

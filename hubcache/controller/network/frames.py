@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from hubcache.controller.openflow.rules import ETH_ARP, ETH_IP, ETH_PROBE
 from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC
 
+TRAIN_FRAME_BYTES = 1400
+
 _ETHERNET = struct.Struct("!6s6sH")
 _ARP = struct.Struct("!HHBBH6s4s6s4s")
 _ARP_FOR_IPV4 = (1, ETH_IP, 6, 4)
@@ -32,6 +34,11 @@ class HostFrame:
 
 def is_probe(frame: bytes) -> bool:
     return frame[12:14] == ETH_PROBE.to_bytes(2)
+
+
+def is_of_train(probe: bytes) -> bool:
+    """A switch may pass on only the first 128 bytes."""
+    return len(probe) >= 2 * _MIN_FRAME_BYTES
 
 
 def read_host_frame(frame: bytes) -> HostFrame | None:
@@ -64,11 +71,11 @@ class Probes:
     def __init__(self) -> None:
         self._key = secrets.token_bytes(32)
 
-    def write(self, dpid: int, now: float) -> bytes:
+    def write(self, dpid: int, now: float, size: int = _MIN_FRAME_BYTES) -> bytes:
         body = _PROBE.pack(dpid, now)
         # Broadcast, because a radio that bridges would swallow the link-local multicast range.
         header = _ETHERNET.pack(b"\xff" * 6, _GATEWAY, ETH_PROBE)
-        return (header + body + self._sign(body)).ljust(_MIN_FRAME_BYTES, b"\0")
+        return (header + body + self._sign(body)).ljust(size, b"\0")
 
     def read(self, frame: bytes) -> tuple[int, float] | None:
         """The sending switch and the time it was sent, if the probe is ours."""

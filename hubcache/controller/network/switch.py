@@ -37,6 +37,8 @@ class Switch:
         """Most unit rules. A full table lowers it until the switch reconnects."""
         self.flow_mods = 0
         self.control_delay_s = 0.0
+        self.lag_s = 0.0
+        """How much longer than at best the switch last took to answer."""
         self.backhaul_load = Load()
         self._configured_budget = rule_budget
         self._flow_mods_metric = metrics.flow_mods.labels(wiring.name)
@@ -120,6 +122,7 @@ class Switch:
                     self.backhaul_load.read(now, received_bytes.get(router.port, 0))
                 self._round_trips_s.append(now - self._polled_at)
                 self.control_delay_s = min(self._round_trips_s) / 2
+                self.lag_s = now - self._polled_at - 2 * self.control_delay_s
                 self._polling = False
             case of.ErrorReply():
                 self._degrade(event)

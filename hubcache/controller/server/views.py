@@ -47,6 +47,7 @@ def status(controller: Controller) -> Json:
                 "delay_ms": state.delay_ms,
                 "rate_mbps": state.capacity_mbps,
                 "configured_rate_mbps": state.configured_rate_mbps,
+                "estimated_rate_mbps": state.estimate.mbps,
                 "load_mbps": state.load.mbps,
                 "weight_ms": controller.fabric.links.weight_ms(way),
             }
@@ -63,6 +64,7 @@ def status(controller: Controller) -> Json:
             for user in users
         ],
         "plan": _plan(controller),
+        "lane_moves": controller.balancing.balancer.moves,
         "fills_pending": fills,
         "flow_mods": sum(switch.flow_mods for switch in controller.fabric.switches.values()),
         "problems": list(_problems(controller)),
