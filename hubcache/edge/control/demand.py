@@ -10,7 +10,7 @@ from hubcache._messages import DEMAND_REPEAT_S, Demand, Report, Unit
 from hubcache.edge.fetch.upstream import CacheRequest
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.metadata import Metadata
-from hubcache.edge.http.origins import Resource, with_query
+from hubcache.edge.http.origins import Resource
 from hubcache.edge.http.protocol import FROM_START, ByteRange
 from hubcache.edge.storage.store import Stored
 from hubcache.edge.video.catalogue import Catalogue, Location, lone_unit
@@ -104,7 +104,8 @@ class DemandReporter:
     def unlisted(self, user: str, resource: Resource, metadata: Metadata) -> None:
         if not metadata.storable or metadata.kind == "manifest" or metadata.size is None:
             return
-        unit: Unit | None = lone_unit(resource.key, resource.url, metadata.size)
+        url = resource.lend_tokens(resource.key)
+        unit: Unit | None = lone_unit(resource.key, url, metadata.size)
         # A manifest lists it, though not one that this edge knows. It is no unit by itself.
         if metadata.kind == "segment" and (unit := self._inventory.unit_with(resource.key)):
             self._learn(unit.video)
@@ -115,7 +116,7 @@ class DemandReporter:
         """No unit ahead is named: a player of a large file keeps a long buffer of its own."""
         slicing = self._catalogue.slicing
         if (repeat := self._due(user, slicing.unit_key(resource.key, offset))) is not None:
-            unit = slicing.unit(resource.key, resource.url, size, offset)
+            unit = slicing.unit(resource.key, resource.lend_tokens(resource.key), size, offset)
             self._inventory.notice(unit)
             self._near[unit.key] = monotonic()
             self._report(Demand(user, unit, (), repeat))
@@ -142,8 +143,8 @@ class DemandReporter:
         self._inventory.notice(units[0])
         for unit in units:
             self._near[unit.key] = monotonic()
-        if tokens := resource.ignored_query:  # a fill needs them to get past the origin
-            units = [_with_tokens(unit, tokens) for unit in units]
+        if resource.url != resource.key:  # a fill needs the viewer's tokens to get past the origin
+            units = [_with_tokens(unit, resource) for unit in units]
         ahead = tuple(unit for unit in units[1:] if unit.segments)
         self._report(Demand(user, units[0], ahead, repeat, ladder=ladder or "", span=span))
 
@@ -183,6 +184,6 @@ class DemandReporter:
         return own < MAX_USER_REPORTS_PER_S and self._sent_total < MAX_REPORTS_PER_S
 
 
-def _with_tokens(unit: Unit, tokens: list[str]) -> Unit:
-    segments = (replace(segment, url=with_query(segment.url, tokens)) for segment in unit.segments)
+def _with_tokens(unit: Unit, viewer: Resource) -> Unit:
+    segments = (replace(segment, url=viewer.lend_tokens(segment.url)) for segment in unit.segments)
     return replace(unit, segments=tuple(segments))

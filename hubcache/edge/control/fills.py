@@ -20,7 +20,6 @@ MAX_JOBS = 4_096
 
 _TRIES = 3
 _RETRY_PAUSE_S = 0.3
-_HEADERS = {"user-agent": "hubcache", "accept": "*/*"}
 
 log = logging.getLogger(__name__)
 
@@ -170,7 +169,8 @@ class Fills:
         byte_range = ByteRange(*segment.byte_range) if segment.byte_range else None
         location = self._context.catalogue.locate(resource.key, byte_range)
         live = bool(location and location.track.live)
-        headers = _HEADERS | self._cache.usual_variant(resource.origin)
+        resource, own = self._origins.own_request(resource)
+        headers = own | self._cache.usual_variant(resource.origin)
         ask = CacheRequest(
             resource, headers, unit.key, byte_range, live=live, fill=True, patient=True
         )
