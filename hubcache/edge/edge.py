@@ -28,10 +28,12 @@ from hubcache.edge.control.fills import Fills
 from hubcache.edge.fetch.cache import Cache, Role
 from hubcache.edge.fetch.manifest_loader import ManifestLoader
 from hubcache.edge.fetch.shared_fetch import EdgeContext
-from hubcache.edge.fetch.upstream import Upstream, trusted
+from hubcache.edge.fetch.upstream import Upstream
+from hubcache.edge.http.handshakes import Handshakes
+from hubcache.edge.http.keyring import Keyring
 from hubcache.edge.http.origins import Origins
 from hubcache.edge.http.protocol import HttpError, Request, escape_url
-from hubcache.edge.http.server import Connection, Handler, Rest, Server
+from hubcache.edge.http.server import Connection, Handler, Handshake, Rest, Server
 from hubcache.edge.proxy import Proxy
 from hubcache.edge.storage.disk import Directory
 from hubcache.edge.storage.recent_bodies import RecentBodies
@@ -43,7 +45,7 @@ from hubcache.topologies import Cluster
 from hubcache.topologies._settings import split_endpoint
 from hubcache.topologies._wiring import wire
 
-_REMEMBER_EVERY_S = 1.0
+_HOUSEKEEPING_EVERY_S = 1.0
 _METRICS_HEAD = (
     b"HTTP/1.1 200 OK\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
     b"Content-Length: %d\r\n\r\n"
@@ -56,6 +58,7 @@ class Edge:
     """Made inside the event loop. `stack` takes it down again."""
 
     def __init__(self, cluster: Cluster, name: str, path: Path, stack: AsyncExitStack) -> None:
+        self._tls = Handshakes(Keyring(cluster, name))
         self.metrics = metrics = EdgeMetrics()
         self._cluster = cluster
         self._site = site = cluster.site(name)
@@ -65,14 +68,16 @@ class Edge:
         hub_address = None if role.lone else wire(cluster)[cluster.hub].edge.address
         self._origins = origins = Origins(cluster.origins)
         self._channel = Channel(cluster.controller, name)
-        self._upstream = Upstream(cluster, name, hub_address, metrics)
+        self._upstream = Upstream(cluster, name, hub_address, metrics, self._tls)
         stack.push_async_callback(self._upstream.close)
         directory = Directory(path)
         stack.callback(directory.close)
 
         caching, report = cluster.caching, self._channel.send
         self._store = store = Store(directory, cluster.capacity_of(site), caching.memory, metrics)
-        catalogue = Catalogue(origins, store, caching.unit_segments, cluster.segment_size, metrics)
+        catalogue = Catalogue(
+            origins, store, caching.unit_segments, cluster.segment_size, metrics, caching.slice_size
+        )
         self._inventory = inventory = Inventory(store, catalogue, origins, directory, report)
         context = EdgeContext(
             self._upstream, store, inventory, catalogue, RecentBodies(store), metrics, {}
@@ -105,6 +110,11 @@ class Edge:
             ("videos", "Manifests known.", catalogue.__len__),
             ("fills_waiting", "Units being filled or prefetched.", fills.__len__),
             (
+                "certificate_expiry_timestamp_seconds",
+                "When the first of its certificates expires.",
+                lambda: self._tls.keyring.expires_at,
+            ),
+            (
                 "controller_connected",
                 "1 while the hub is in touch.",
                 lambda: self._channel.connected,
@@ -117,10 +127,12 @@ class Edge:
         settings, plan = self._site.edge, self._cluster.addressing
         await self._manifest_loader.recall()
         host = str(settings.address or "127.0.0.1")
-        players = self._listen(listen or (host, plan.player_port), self._proxy.player)
+        players = self._listen(
+            listen or (host, plan.player_port), self._proxy.player, self._tls.player
+        )
         peers = metrics = None
         if settings.address:
-            peers = self._listen((host, plan.peer_port), self._proxy.peer)
+            peers = self._listen((host, plan.peer_port), self._proxy.peer, self._tls.peer)
         if settings.metrics:
             metrics = self._listen(split_endpoint(settings.metrics), self._serve_metrics)
         return {"players": players, "peers": peers, "metrics": metrics}
@@ -130,19 +142,23 @@ class Edge:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._channel.run(self))
             while True:
-                await asyncio.sleep(_REMEMBER_EVERY_S)
+                await asyncio.sleep(_HOUSEKEEPING_EVERY_S)
                 self._manifest_loader.remember()
+                for taken in self._tls.keyring.refresh():
+                    self.metrics.reloads["ok" if taken else "failed"] += 1
 
     def reload(self, cluster: Cluster) -> None:
-        """Take new origins, capacity and controller settings. Raises InputError."""
-        self._upstream.contexts = trusted(cluster.origins)
+        """Take new origins, certificates, capacity and controller settings. Raises InputError."""
+        keyring = Keyring(cluster, self._site.name)
         self._origins.replace(cluster.origins)
+        self._tls.keyring = keyring
         self._channel.settings = cluster.controller
         site = cluster.site(self._site.name)
         self._store.capacity = cluster.capacity_of(site)
         self._inventory.fit()
         old = self._cluster
-        if (site.edge, cluster.hub, cluster.addressing, cluster.caching) != (
+        host = site.edge.model_copy(update={"tls": self._site.edge.tls})
+        if (host, cluster.hub, cluster.addressing, cluster.caching) != (
             self._site.edge,
             old.hub,
             old.addressing,
@@ -174,7 +190,7 @@ class Edge:
                 if self._demand.is_near(order.unit.key):
                     self._fills.hurry(order.unit.key)
             case Prefetch():
-                self._fills.prefetch(order.unit)
+                self._fills.prefetch(order.unit, order.span)
             case Release():
                 self._fills.release(order.key)
             case Learn():
@@ -194,8 +210,10 @@ class Edge:
         resource = self._origins.for_url(escape_url(prefix))
         return self._cache.purge(resource.key if resource else prefix)
 
-    def _listen(self, address: tuple[str, int], handler: Handler) -> str:
-        server = Server(*address, handler)
+    def _listen(
+        self, address: tuple[str, int], handler: Handler, handshake: Handshake | None = None
+    ) -> str:
+        server = Server(*address, handler, handshake)
         self._stack.callback(server.close)
         return server.endpoint
 

@@ -12,6 +12,8 @@ from hubcache.topologies._files import load_cluster
 from hubcache.topologies._wiring import SiteWiring, wire
 
 _NFT_TABLE = "ip hubcache"
+# Linux's default, less "destination unreachable", of which it would send a player one a second.
+_UNLIMITED_UNREACHABLES = "net.ipv4.icmp_ratemask=6160"
 
 
 def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[list[str]]:
@@ -26,16 +28,23 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
     routed = [plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix]
     # A `local` route for the service prefix would stop this host from dialling it, so connections
     # are redirected as they arrive instead.
-    redirects = [(str(plan.service_prefix), plan.peer_port, plan.peer_port)]
-    redirects += [(str(address), port, plan.player_port) for address, port in origins]
+    redirects = [(str(plan.service_prefix), "tcp", plan.peer_port, plan.peer_port)]
+    redirects += [(str(address), "tcp", port, plan.player_port) for address, port in origins]
+    # Nothing listens there for UDP, so the kernel tells a player that tries QUIC to give up.
+    quic = [
+        (str(address), "udp", origin.port, plan.player_port)
+        for origin in cluster.origins
+        if origin.secure
+        for address in origin.dialled_addresses
+    ]
     nft = [
         f"add table {_NFT_TABLE}",
         f"flush table {_NFT_TABLE}",
         f"add chain {_NFT_TABLE} arrive {{ type nat hook prerouting priority -100 ; }}",
         *(
             f'add rule {_NFT_TABLE} arrive iifname "{interface}" ip daddr {addresses} '
-            f"tcp dport {port} dnat to {wiring.edge.address}:{listener}"
-            for addresses, port, listener in redirects
+            f"{protocol} dport {port} dnat to {wiring.edge.address}:{listener}"
+            for addresses, protocol, port, listener in redirects + quic
         ),
     ]
     return [
@@ -47,6 +56,7 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
         ),
         ["ip", "route", "replace", "default", *via, "metric", "4000000"],
         ["nft", " ; ".join(nft)],
+        *([["sysctl", "-qw", _UNLIMITED_UNREACHABLES]] if quic else []),
     ]
 
 

@@ -17,7 +17,7 @@ import uvloop
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache.edge.edge import Edge
-from hubcache.edge.fetch.upstream import trusted
+from hubcache.edge.http.keyring import Keyring
 from hubcache.topologies import Cluster, load_cluster
 from hubcache.topologies._wiring import wire
 
@@ -86,7 +86,7 @@ def _load(file: Path, site: str) -> Cluster:
     if cluster.site(site).edge.address:
         wire(cluster, file)
     try:
-        trusted(cluster.origins)
+        Keyring(cluster, site)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     return cluster

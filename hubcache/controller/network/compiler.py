@@ -38,6 +38,7 @@ PACKET_IN_METER = 1
 _GATEWAY_GROUP = 1
 _FIRST_PATH_GROUP = 10
 _SHARE_STEPS = 100
+_IP_UDP = 17
 _FROM_GATEWAY = SetField("eth_src", VIRTUAL_GATEWAY_MAC)
 
 Gateways = Sequence[tuple[str, float]]
@@ -225,6 +226,12 @@ def _access(state: FabricState, here: SiteWiring) -> Iterator[Rule]:
                     eth_type=ETH_IP, ipv4_dst=address, ip_proto=IP_TCP, tcp_dst=origin.port
                 )
                 yield Rule(table, Priority.HOST + 1, dial, to_edge, Table.FORWARD, note=note)
+                if origin.secure:
+                    # A switch could only drop QUIC, and players would wait. The edge refuses it.
+                    quic = match(
+                        eth_type=ETH_IP, ipv4_dst=address, ip_proto=_IP_UDP, udp_dst=origin.port
+                    )
+                    yield Rule(table, Priority.HOST + 1, quic, to_edge, Table.FORWARD, note=note)
 
 
 def _steer(state: FabricState, here: SiteWiring, capabilities: Capabilities) -> Iterator[Entry]:

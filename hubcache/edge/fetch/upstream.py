@@ -4,10 +4,8 @@ import logging
 import math
 import os
 import socket
-import ssl
 import time
 from asyncio import timeout
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from ipaddress import IPv4Address
@@ -16,8 +14,8 @@ from urllib.parse import quote, unquote
 import aiohttp
 from yarl import URL
 
-from hubcache._errors import InputError
 from hubcache._messages import Source, service_address
+from hubcache.edge.http.handshakes import Handshakes, keep_alive
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.metadata import Receipt
 from hubcache.edge.http.origins import Resource
@@ -42,6 +40,7 @@ CONNECT_ERRORS = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
 
 # Connecting allows for one lost SYN. An edge that is waiting on its origin sends interim replies.
 _EDGE_TIMEOUT = aiohttp.ClientTimeout(sock_connect=2, sock_read=3)
+_EDGE_TLS_TIMEOUT = aiohttp.ClientTimeout(sock_connect=3, sock_read=3)
 _ORIGIN_TIMEOUT = aiohttp.ClientTimeout(sock_connect=4, sock_read=HEAD_TIMEOUT_S)
 _IDLE_S = 10.0
 _WARN_EVERY_S = 10.0
@@ -108,7 +107,12 @@ class Upstream:
     """The connection pools to other edges and to the origins."""
 
     def __init__(
-        self, cluster: Cluster, site: str, hub: IPv4Address | None, metrics: EdgeMetrics
+        self,
+        cluster: Cluster,
+        site: str,
+        hub: IPv4Address | None,
+        metrics: EdgeMetrics,
+        tls: Handshakes,
     ) -> None:
         self.via = f"1.1 hubcache-{os.urandom(4).hex()}"
         """Names this process to origins, so that it knows a request that has looped back."""
@@ -120,7 +124,7 @@ class Upstream:
         self._addressing = cluster.addressing
         self._metrics = metrics
         self._pooled: LruDict[str, float] = LruDict(_MAX_POOLED_ADDRESSES)
-        self.contexts = trusted(cluster.origins)
+        self._tls = tls
         self._origins = _session(aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_S))
         self._edges = _session(
             aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_S, socket_factory=_probed_socket)
@@ -140,7 +144,9 @@ class Upstream:
         """Send `ask` with `extra` headers, and wait for the reply's head. Raises NETWORK_ERRORS."""
         origin = ask.resource.origin
         headers = _forwarded(ask) | extra
+        keyring = self._tls.keyring
         if hop is Hop.ORIGIN:
+            context, limits = keyring.upstreams.get(origin.url), _ORIGIN_TIMEOUT
             self._metrics.origin_requests += 1
             base, session = origin.upstream or origin.url, self._origins
             headers["via"] = ", ".join(filter(None, (headers.get("via"), self.via)))
@@ -148,8 +154,13 @@ class Upstream:
             address = self._hub
             if hop is Hop.SERVICE:
                 address = service_address(ask.unit_key, self._addressing.service_prefix)
-            base, session = f"http://{address}:{self._addressing.peer_port}", self._edges
-            headers["host"] = origin.url.removeprefix("http://")
+            scheme, context, limits = "http", None, _EDGE_TIMEOUT
+            if origin.secure:
+                if not keyring.edges:  # a reload took them away while this fetch was under way
+                    raise ConnectionError("this edge has no credentials")
+                scheme, context, limits = "https", keyring.edges.client, _EDGE_TLS_TIMEOUT
+            base, session = f"{scheme}://{address}:{self._addressing.peer_port}", self._edges
+            headers["host"] = origin.authority
             headers[FROM_HEADER] = quote(self._site)
             headers[UNIT_HEADER] = quote(ask.unit_key, safe=":/?&=#")
             if hop is Hop.SERVICE and not self._may_pool(base):
@@ -162,8 +173,8 @@ class Upstream:
                 headers={name.title(): _as_utf8(value) for name, value in headers.items()},
                 data=ask.body or None,
                 allow_redirects=False,
-                ssl=self.contexts.get(origin.url, True),
-                timeout=_ORIGIN_TIMEOUT if hop is Hop.ORIGIN else _EDGE_TIMEOUT,
+                ssl=context or True,
+                timeout=limits,
             )
         return self._reply(response, hop, origin, asked_at)
 
@@ -174,6 +185,8 @@ class Upstream:
         headers = by_name(fields)
         if hop is Hop.ORIGIN:
             fields = [(name, _public(name, value, origin)) for name, value in fields]
+            # It would invite players to another protocol or port, where no edge answers.
+            fields = [field for field in fields if field[0].lower() != "alt-svc"]
             framed = "content-length" in headers or "transfer-encoding" in headers
             receipt = Receipt(asked_at, time.time(), framed or response.status == 304)
             return UpstreamReply(response, hop, fields, headers, receipt, "origin", self._site)
@@ -193,21 +206,6 @@ class Upstream:
         return True
 
 
-def trusted(origins: Sequence[Origin]) -> dict[str, ssl.SSLContext]:
-    """The TLS context of each origin that names its own authorities. Raises InputError."""
-    contexts = {}
-    for index, origin in enumerate(origins):
-        if origin.ca_file:
-            try:
-                contexts[origin.url] = ssl.create_default_context(cafile=origin.ca_file)
-            except OSError as error:
-                cause = (
-                    "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
-                )
-                raise InputError(f"origins[{index}].ca_file: {origin.ca_file}: {cause}") from None
-    return contexts
-
-
 def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         connector=connector,
@@ -222,10 +220,7 @@ def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
 def _probed_socket(address: aiohttp.AddrInfoType) -> socket.socket:
     """Probes find a dead link, and draw a reset from the new edge once a rule has moved."""
     created = socket.socket(*address[:3])
-    created.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for option, value in (("TCP_KEEPIDLE", 1), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)):
-        if hasattr(socket, option):
-            created.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+    keep_alive(created, (("TCP_KEEPIDLE", 1), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)))
     return created
 
 

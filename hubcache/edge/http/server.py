@@ -1,24 +1,24 @@
 """An HTTP/1.1 server on bare sockets.
 
-A hit is answered inside the read callback, with no task and no copy, and files go out by sendfile,
-which asyncio's transports cannot offer under uvloop. Nothing is buffered for a slow client.
+A hit is answered inside the read callback, with no task. One port takes both plain HTTP and TLS,
+which a connection's first byte tells apart.
 """
 
 import asyncio
 import logging
-import os
 import socket
-import struct
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import cached_property
 from time import monotonic
-from typing import Any
 
 import httptools
 
 from hubcache._errors import HubcacheError, cannot_listen
-from hubcache.edge.http.protocol import HttpError, Request
+from hubcache.edge.http.protocol import HttpError, Request, encode_fields
+from hubcache.edge.http.streams import Endpoint, Stream
+from hubcache.edge.http.streams import Rest as Rest
 from hubcache.topologies._settings import join_endpoint
 
 MAX_TARGET_BYTES = 8_000
@@ -28,13 +28,12 @@ MAX_CONNECTIONS = 10_000
 IDLE_TIMEOUT_S = 60.0
 """For a request to arrive whole, and for a client to take any more of a reply."""
 
-_READ_BYTES = 16 * 1024
-_SENDFILE_BYTES = 2 * 2**20
-_MORE = getattr(socket, "MSG_MORE", 0)
+_TLS_HANDSHAKE = b"\x16"
 
-Rest = Coroutine[Any, Any, None]
 Handler = Callable[[Request, "Connection"], Rest | None]
 """Answers a request. It returns what is left to do, if it could not finish at once."""
+Handshake = Callable[[Stream], Awaitable[Stream | None]]
+"""Gives the stream to serve, if any. That is the same one where there is no TLS to offer."""
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +41,11 @@ log = logging.getLogger(__name__)
 class Server:
     """Accepts connections on one address."""
 
-    def __init__(self, host: str, port: int, handler: Handler) -> None:
+    def __init__(
+        self, host: str, port: int, handler: Handler, handshake: Handshake | None = None
+    ) -> None:
         self.handler = handler
+        self.handshake = handshake
         self.connections: set[Connection] = set()
         self._loop = asyncio.get_running_loop()
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -80,8 +82,9 @@ class Server:
     def _sweep(self) -> None:
         self._loop.add_reader(self._socket.fileno(), self._accept)
         overdue = monotonic() - IDLE_TIMEOUT_S
-        for connection in [c for c in self.connections if (c.waiting_since or overdue) < overdue]:
-            connection.close()
+        for connection in list(self.connections):
+            if (connection.stream.waiting_since or overdue) < overdue:
+                connection.close()
         self._timer = self._loop.call_later(2, self._sweep)
 
 
@@ -90,10 +93,10 @@ class Connection:
 
     def __init__(self, server: Server, client: socket.socket, address: str) -> None:
         self.address = address
-        self.waiting_since: float | None = monotonic()
-        """When the edge began to wait for the client, if it is waiting."""
+        self.secure = False
+        """Whether it is under TLS."""
+        self.stream = Stream(client)
         self._server = server
-        self._socket = client
         self._fd = client.fileno()
         self._loop = asyncio.get_running_loop()
         self._parser = httptools.HttpRequestParser(self)
@@ -109,7 +112,12 @@ class Connection:
         client.setblocking(False)
         with suppress(OSError):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._loop.add_reader(self._fd, self._read)
+        self._loop.add_reader(self._fd, self._greet if server.handshake else self._read)
+
+    @cached_property
+    def dialled(self) -> Endpoint | None:
+        """Where the client was going, if it was intercepted on its way to another host."""
+        return self.stream.dialled()
 
     def on_url(self, part: bytes) -> None:
         self._target += part
@@ -128,6 +136,8 @@ class Connection:
 
     def on_message_complete(self) -> None:
         parser = self._parser
+        if parser.should_upgrade() and "upgrade" in self._headers:
+            return  # the parser has skipped its body, so `_parse` reads it again
         modern = parser.get_http_version() == "1.1"
         request = Request(
             parser.get_method().decode(),
@@ -144,13 +154,7 @@ class Connection:
 
     def send(self, head: bytes, body: bytes | memoryview = b"") -> Rest | None:
         """Send what the socket takes now, and return the sending of the rest."""
-        try:
-            sent = os.writev(self._fd, (head, body))
-        except BlockingIOError:
-            sent = 0
-        if sent == len(head) + len(body):
-            return None
-        return self._send_rest(head[sent:], memoryview(body)[max(0, sent - len(head)) :])
+        return self.stream.send(head, body)
 
     async def write(self, head: bytes, body: bytes | memoryview = b"") -> None:
         if rest := self.send(head, body):
@@ -158,28 +162,18 @@ class Connection:
 
     def send_file(self, head: bytes, fd: int, start: int, stop: int) -> Rest | None:
         """As `send`, with part of a file for the body. Closes `fd`."""
-        try:
-            with suppress(BlockingIOError):
-                if head:
-                    head = head[self._socket.send(head, _MORE if start < stop else 0) :]
-                if not head and start < stop:
-                    start += os.sendfile(self._fd, fd, start, min(stop - start, _SENDFILE_BYTES))
-        except OSError:
-            os.close(fd)
-            raise
-        if head or start < stop:
-            return self._send_file_rest(head, fd, start, stop)
-        os.close(fd)
-        return None
+        return self.stream.send_file(head, fd, start, stop)
 
     def send_interim(self, reply: bytes) -> None:
-        with suppress(OSError):
-            if self._socket.send(reply) < len(reply):
-                self._socket.shutdown(socket.SHUT_RDWR)
+        self.stream.send_interim(reply)
+
+    def limit_unsent(self, most_bytes: int) -> None:
+        """Keep the kernel from taking megabytes that the client has not asked for. 0 lifts it."""
+        with suppress(OSError, AttributeError):
+            self.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, most_bytes)
 
     def reset_on_close(self, reset: bool) -> None:
-        """A reset is the only way to tell a client that a body of unstated length is cut short."""
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+        self.stream.reset_on_close(reset)
 
     def close(self) -> None:
         self._ending = True
@@ -193,7 +187,7 @@ class Connection:
             return
         self._closed = True
         self._server.connections.discard(self)
-        self._socket.close()
+        self.stream.close()
         del self._parser  # it refers back to this object
 
     def _over_limit(self) -> HttpError | None:
@@ -205,9 +199,30 @@ class Connection:
             return HttpError(431, f"the request's headers are over {MAX_HEAD_BYTES} bytes")
         return None
 
+    def _greet(self) -> None:
+        try:
+            first = self.stream.socket.recv(1, socket.MSG_PEEK)
+        except BlockingIOError:
+            return
+        except OSError:
+            first = b""
+        self._set_reading(first != _TLS_HANDSHAKE)
+        if self._reading:
+            self._read()
+        else:
+            self._start(self._shake_hands())
+
+    async def _shake_hands(self) -> None:
+        assert self._server.handshake
+        if stream := await self._server.handshake(self.stream):
+            self.stream, self.secure = stream, stream is not self.stream
+            self._read()
+        else:
+            self._ending = True
+
     def _read(self) -> None:
         try:
-            data = os.read(self._fd, _READ_BYTES)
+            data = self.stream.receive()
         except BlockingIOError:
             return
         except OSError:
@@ -219,9 +234,7 @@ class Connection:
             self._set_reading(False)  # a pipelining client waits until the queue has drained
         self._unfinished_bytes += len(data)
         try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade:
-            pass
+            self._parse(data)
         except httptools.HttpParserError:
             self._queue.append(HttpError(400, "the request is not valid HTTP"))
         if not data:
@@ -234,6 +247,22 @@ class Connection:
         if not self._task:
             self._advance()
 
+    def _parse(self, data: bytes) -> None:
+        """An offer to change protocols is ignored, as RFC 9110 allows."""
+        while True:
+            try:
+                return self._parser.feed_data(data)
+            except httptools.HttpParserUpgrade as upgrade:
+                if self._headers.pop("upgrade", None) is None:
+                    return None
+                self._headers.pop("expect", None)  # it has been answered
+                method, version = self._parser.get_method(), self._parser.get_http_version()
+                line = b"%b %b HTTP/%b\r\n" % (method, self._target, version.encode())
+                head = line + encode_fields(self._headers.items()) + b"\r\n"
+                data = head + data[upgrade.args[0] :]
+                self._target, self._headers = b"", {}
+                self._parser = httptools.HttpRequestParser(self)
+
     def _advance(self) -> None:
         while self._queue:
             request = self._queue.popleft()
@@ -245,20 +274,26 @@ class Connection:
                 else:
                     if not request.keep_alive:
                         self._end_after_reply()
-                    self.waiting_since = request.started
+                    self.stream.waiting_since = request.started
                     rest = self._server.handler(request, self)
+            except HttpError as error:
+                self._queue.appendleft(error)
+                continue
             except Exception as error:
                 self._failed(error)
                 return
             if rest:
-                self.waiting_since = None
-                self._task = self._loop.create_task(rest)
-                self._task.add_done_callback(self._finished)
+                self.stream.waiting_since = None
+                self._start(rest)
                 return
         if self._ending:
             self.close()
         elif not self._reading:
             self._set_reading(True)
+
+    def _start(self, rest: Rest) -> None:
+        self._task = self._loop.create_task(rest)
+        self._task.add_done_callback(self._finished)
 
     def _end_after_reply(self) -> None:
         self._ending = True
@@ -266,12 +301,12 @@ class Connection:
 
     async def _refuse(self, error: HttpError) -> None:
         await self.write(error.encode())
-        self._socket.shutdown(socket.SHUT_WR)
+        self.stream.finish()
         await asyncio.sleep(0.5)  # for the client to finish sending, and read the reply
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         self._task = None
-        self.waiting_since = monotonic()
+        self.stream.waiting_since = monotonic()
         if task.cancelled():
             self.close()
         elif error := task.exception():
@@ -290,34 +325,3 @@ class Connection:
         elif self._reading:
             self._loop.remove_reader(self._fd)
         self._reading = reading
-
-    async def _writable(self) -> None:
-        ready = asyncio.Event()
-        self._loop.add_writer(self._fd, ready.set)
-        self.waiting_since = monotonic()
-        try:
-            await ready.wait()
-        finally:
-            self.waiting_since = None
-            self._loop.remove_writer(self._fd)
-
-    async def _send_rest(self, *parts: bytes | memoryview) -> None:
-        for whole in parts:
-            part = memoryview(whole)
-            while part:
-                await self._writable()
-                with suppress(BlockingIOError):
-                    part = part[self._socket.send(part) :]
-
-    async def _send_file_rest(self, head: bytes, fd: int, start: int, stop: int) -> None:
-        try:
-            await self._send_rest(head)
-            while start < stop:
-                await self._writable()
-                with suppress(BlockingIOError):
-                    sent = os.sendfile(self._fd, fd, start, min(stop - start, _SENDFILE_BYTES))
-                    if not sent:
-                        raise OSError("the file was cut short while it was being sent")
-                    start += sent
-        finally:
-            os.close(fd)

@@ -1,6 +1,7 @@
-"""An ordinary static web server that knows nothing of hubcache: `ADDRESS ROOT LOG`."""
+"""An ordinary static web server that knows nothing of hubcache: `ADDRESS ROOT LOG [CERT KEY]`."""
 
 import json
+import ssl
 import sys
 import time
 from pathlib import Path
@@ -50,12 +51,17 @@ def application(root: Path, log: Path) -> web.Application:
 
 
 if __name__ == "__main__":
-    address, root, log = sys.argv[1:]
+    address, root, log, *pair = sys.argv[1:]
+    context = None
+    if pair:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(pair[0], pair[1])
     # The log's appearing tells the testbed that the server listens.
     web.run_app(
         application(Path(root), Path(log)),
         host=address,
-        port=80,
+        port=443 if context else 80,
+        ssl_context=context,
         access_log=None,
         print=lambda _: Path(log).touch(),
     )

@@ -32,6 +32,19 @@ _ORIGIN_ADDRESSES = ("198.51.100.10", "203.0.113.10", "192.0.2.10")
 # Short enough for an interface's name with a port number, and no name of another node.
 _BRIDGE_NAME = re.compile(r"(?!(lo|origin|probe|u\d+)$)[A-Za-z][A-Za-z0-9]{0,7}")
 
+PUBLIC_AUTHORITY, EDGE_AUTHORITY = "public-ca", "edge-ca"
+"""Folders in the testbed's directory. Players trust the first, and edges the second."""
+_ORIGIN_FILES = {
+    "cert_file": f"{PUBLIC_AUTHORITY}/origin.pem",
+    "key_file": f"{PUBLIC_AUTHORITY}/origin.key",
+    "ca_file": f"{PUBLIC_AUTHORITY}/ca.pem",
+}
+_EDGE_FILES = {
+    "cert_file": f"{EDGE_AUTHORITY}/edge.pem",
+    "key_file": f"{EDGE_AUTHORITY}/edge.key",
+    "ca_file": f"{EDGE_AUTHORITY}/ca.pem",
+}
+
 
 class Blueprint:
     """Names, ports and addresses of a scenario's testbed. Errors name `source`."""
@@ -44,7 +57,9 @@ class Blueprint:
         plain = all(_BRIDGE_NAME.fullmatch(name) for name in self.wiring)
         self.bridges = {name: name if plain else f"s{i}" for i, name in enumerate(self.wiring)}
         self.origin_address = self._free_origin_address()
-        self.origin_url = f"http://{self.origin_address}"
+        self.origin_host = str(self.origin_address)
+        self.origin_settings: dict[str, object] = {}
+        """More keys for the origin's entry in the cluster file."""
         for name, site in self.wiring.items():
             if max(site.fixed_ports) > _LAST_OVS_PORT:
                 raise InputError(
@@ -74,6 +89,10 @@ class Blueprint:
         groups = (group for group in scenario.players for _ in range(group.count))
         for viewer, group in zip(viewers(scenario), groups, strict=True):
             self.add_user(viewer.site, group.shaped)
+
+    @property
+    def origin_url(self) -> str:
+        return f"{'https' if self._scenario.https else 'http'}://{self.origin_host}"
 
     def edge_host(self, site: str) -> str:
         return f"{self.bridges[site]}_edge"
@@ -111,7 +130,12 @@ class Blueprint:
         data = cluster_data(scenario.cluster)
         data.setdefault("segment_size", scenario.catalogue.segment_bytes)
         ignored = {name for origin in scenario.cluster.origins for name in origin.ignore_query}
-        data["origins"] = [{"url": self.origin_url, "ignore_query": sorted(ignored)}]
+        origin: dict[str, object] = {"url": self.origin_url, "ignore_query": sorted(ignored)}
+        if self.origin_host != str(self.origin_address):
+            origin["addresses"] = [self.origin_address]
+        if self._scenario.https:
+            origin |= {key: directory / path for key, path in _ORIGIN_FILES.items()}
+        data["origins"] = [origin | self.origin_settings]
         for site, wiring in zip(data["sites"], self.wiring.values(), strict=True):
             site["dpid"] = wiring.dpid
             site["edge"] = {
@@ -120,6 +144,8 @@ class Blueprint:
                 "mac": wiring.edge.mac,
                 "directory": directory / "caches" / self.bridges[wiring.name],
             }
+            if scenario.https:
+                site["edge"]["tls"] = {key: directory / path for key, path in _EDGE_FILES.items()}
         data["controller"] = data.get("controller", {}) | {
             "openflow": f"127.0.0.1:{_OPENFLOW_PORT}",
             "api": "127.0.0.1:8470",

@@ -120,6 +120,8 @@ class Scenario(Document):
     """What happens in this first part of a run is left out of its figures."""
     congestion_control: Annotated[str, Field(pattern=r"^\w{1,15}$")] | None = None
     """TCP's algorithm in every host, such as cubic or bbr. Default: the machine's."""
+    https: bool = False
+    """Players and edges speak TLS, under authorities that the testbed makes for each run."""
 
     @property
     def user_names(self) -> list[str]:

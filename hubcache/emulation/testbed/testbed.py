@@ -10,8 +10,9 @@ from urllib.parse import quote
 
 from hubcache._errors import HubcacheError, InputError
 from hubcache.controller.openflow.pipeline import Table
+from hubcache.edge.authority import Authority
 from hubcache.emulation.agent.spec import ORIGIN, SWITCHES
-from hubcache.emulation.scenario.blueprint import Blueprint
+from hubcache.emulation.scenario.blueprint import EDGE_AUTHORITY, PUBLIC_AUTHORITY, Blueprint
 from hubcache.emulation.scenario.media import encode
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed.counters import (
@@ -34,7 +35,7 @@ from hubcache.topologies import save_cluster
 
 CONTROLLER = "controller"
 
-# Nothing here speaks TLS, and loading the system's certificates slows the start of every edge.
+# Nothing here needs the system's certificates, and loading them slows the start of every edge.
 _NO_CERTIFICATES = ("env", "SSL_CERT_FILE=/dev/null")
 
 _Value = TypeVar("_Value")
@@ -62,7 +63,29 @@ class Testbed(Links):
         self.services: dict[str, Process] = {}
         """What should be running: `controller`, `origin` and each edge, by its host's name."""
         self.stopped_switches: set[str] = set()
+        self.ca_file: Path | None = None
+        """What players must trust, under `https`."""
         self._steered_before_restarts = 0
+        self._origin_command: Callable[[Testbed], Sequence[object]] | None = None
+        self._host_names: tuple[str, ...] = ()
+
+    def replace_origin(
+        self,
+        command: Callable[["Testbed"], Sequence[object]],
+        *host_names: str,
+        **settings: object,
+    ) -> Self:
+        """Before the testbed starts, put another server in its origin's place.
+
+        `command` is called once `origin_root` and the certificates exist. In every host, each of
+        `host_names` leads to `blueprint.origin_address`. The first is the origin's, and
+        `settings` are more keys of its entry in the cluster file.
+        """
+        self._origin_command, self._host_names = command, host_names
+        self.blueprint.origin_host = host_names[0] if host_names else self.blueprint.origin_host
+        self.blueprint.origin_settings = settings
+        self.origin_url = self.blueprint.origin_url
+        return self
 
     def __enter__(self) -> Self:
         require("testbed")
@@ -81,6 +104,11 @@ class Testbed(Links):
         self._stack.close()
 
     def _start(self) -> None:
+        if self.scenario.https:
+            self.authority = Authority(self.directory / PUBLIC_AUTHORITY)
+            """Issues certificates that players trust."""
+            self.ca_file = self.authority.issue("origin", self.blueprint.origin_host).ca_file
+            Authority(self.directory / EDGE_AUTHORITY).issue_for_edges()
         self.cluster = self.blueprint.cluster(self.strategy, self.directory)
         self.cluster_file = self.directory / "cluster.yaml"
         save_cluster(self.cluster, self.cluster_file)
@@ -89,6 +117,7 @@ class Testbed(Links):
         for video in self.videos.values():
             self.serve(video.name, video.directory)
         self.sandbox.agent.prepare()
+        self._name_hosts()
         tcp = self.sandbox.agent.check_congestion_control(self.scenario.congestion_control)
         self.start_controller()
         spec = self.blueprint.spec(self.cluster)
@@ -101,9 +130,21 @@ class Testbed(Links):
         # and probes across a large cluster would take the CPU from the edges that are starting.
         self.wait_until(self._edges_connected, "the controller and the edges to start", timeout_s)
         self.sandbox.agent.network.start_switches(list(spec.switches))
-        self.wait_until(self._origin_log.exists, "the origin to listen", timeout_s)
+        self.wait_until(self._origin_listens, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)
         self.wait_until(self._links_up, "probes to cross every link", timeout_s)
+
+    def _name_hosts(self) -> None:
+        """The mount is the sandbox's own, and the hosts inherit it as they are made."""
+        if self._host_names:
+            line = " ".join((str(self.blueprint.origin_address), *self._host_names))
+            (file := self.directory / "hosts").write_text(f"127.0.0.1 localhost\n{line}\n")
+            self.run(SWITCHES, "mount", "--bind", file, "/etc/hosts")
+
+    def _origin_listens(self) -> bool:
+        if self._origin_command:
+            return bool(self.run(ORIGIN, "ss", "--no-header", "--listening", "--tcp", "--numeric"))
+        return self._origin_log.exists()
 
     def _edges_connected(self) -> bool:
         sites = self.status().get("sites")
@@ -142,10 +183,14 @@ class Testbed(Links):
         self.start_service(self.edge_host(site), self.edge_host(site), argv)
 
     def start_origin(self) -> None:
-        arguments = (self.blueprint.origin_address, self.origin_root, self._origin_log)
-        self.start_service(
-            ORIGIN, ORIGIN, python_module("hubcache.emulation.hosts.origin", *arguments)
-        )
+        if self._origin_command:
+            argv = self._origin_command(self)
+        else:
+            origin = self.cluster.origins[0]
+            arguments = (self.blueprint.origin_address, self.origin_root, self._origin_log)
+            pair = (origin.cert_file, origin.key_file) if origin.secure else ()
+            argv = python_module("hubcache.emulation.hosts.origin", *arguments, *pair)
+        self.start_service(ORIGIN, ORIGIN, argv)
 
     def kill_controller(self) -> None:
         self.services.pop(CONTROLLER).kill()

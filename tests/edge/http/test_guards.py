@@ -1,5 +1,6 @@
 """An edge talks to its origins only, and bounds what clients can make it do."""
 
+import asyncio
 import socket
 
 import pytest
@@ -141,3 +142,16 @@ async def test_a_url_cannot_have_endless_variants(edge, origin):
     for value in range(40):
         await edge.get("/a", x_any=str(value))
     await until(lambda: len(edge.files()) == 16)
+
+
+@pytest.mark.parametrize("framing", [(), ("-H", "Transfer-Encoding: chunked")])
+@pytest.mark.parametrize("size", [5, 100_000])
+async def test_a_body_arrives_with_an_offer_to_upgrade(edge, origin, size, framing):
+    origin.put("/licence", lambda request: request.body)
+    url = f"http://{edge.places['players']}/licence"
+    options = ("-sS", "--noproxy", "*", "--http2", "-d", "x" * size, *framing)
+    curl = await asyncio.create_subprocess_exec(
+        "curl", *options, url, url, stdout=asyncio.subprocess.PIPE
+    )
+    assert (await curl.communicate())[0] == b"x" * size * 2
+    assert all("upgrade" not in request.headers for request in origin.requests)
