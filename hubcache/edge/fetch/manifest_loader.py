@@ -125,10 +125,8 @@ class ManifestLoader:
         self._tasks[key].add_done_callback(lambda _: self._tasks.pop(key))
 
     async def _fetch_manifest(self, resource: Resource) -> None:
-        with (
-            suppress(HttpError),
-            closing(await self._cache.obtain(CacheRequest(resource, {}, resource.key))) as answer,
-        ):
+        ask = CacheRequest(*self._origins.own_request(resource), resource.key)
+        with suppress(HttpError), closing(await self._cache.obtain(ask)) as answer:
             if isinstance(answer, StoredResponse):
                 await self.read_stored(resource, answer.stored)
             else:

@@ -7,8 +7,9 @@ import logging
 import re
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from hubcache._messages import Segment, Unit
@@ -18,6 +19,7 @@ from hubcache.edge.http.protocol import ByteRange
 from hubcache.edge.storage.store import Store
 from hubcache.edge.video.manifests import parse_manifest
 from hubcache.edge.video.manifests.model import Listed, ManifestError, Rendition, Templated
+from hubcache.edge.video.manifests.rewrite import without_tokens
 from hubcache.edge.video.slicing import Slicing
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
@@ -69,7 +71,9 @@ class Video:
     templates: dict[str, list[tuple[str, Track]]] = field(default_factory=dict)
     """The patterns of cache keys, by the text before their first number."""
     playlists: dict[str, int] = field(default_factory=dict)
-    """The bandwidth of each media playlist that a master names."""
+    """The bandwidth of each media playlist that a master names, or 0."""
+    variables: Mapping[str, str] = field(default_factory=dict)
+    """What those playlists may import."""
 
 
 class Catalogue:
@@ -98,6 +102,7 @@ class Catalogue:
         self._by_prefix: dict[str, tuple[Video, ...]] = {}
         self._bandwidths_bps: LruDict[str, int] = LruDict(4 * MAX_VIDEOS)
         self._masters: LruDict[str, str] = LruDict(4 * MAX_VIDEOS)
+        self._importable: LruDict[str, Mapping[str, str]] = LruDict(MAX_VIDEOS)
         self._sizes: LruDict[str, int] = LruDict(20_000)
         self._seen: LruDict[tuple[str, str], tuple[int, float]] = LruDict(4 * MAX_VIDEOS)
         self._parsing = asyncio.Lock()
@@ -119,12 +124,13 @@ class Catalogue:
         if (video := self._videos.get(name)) and video.digest == digest:
             self._videos.move_to_end(name)
             return video.refresh_s
+        source = (name, url, body, digest, self._importable.get(name, {}))
         try:
             if len(body) <= _INLINE_PARSE_BYTES:
-                video = self._read(name, url, body, digest)
+                video = self._read(*source)
             else:
                 async with self._parsing:
-                    video = await asyncio.to_thread(self._read, name, url, body, digest)
+                    video = await asyncio.to_thread(self._read, *source)
             self._metrics.manifests["parsed"] += 1
         except ManifestError as error:
             log.log(logging.DEBUG if video else logging.WARNING, "cannot read %s: %s", key, error)
@@ -233,7 +239,8 @@ class Catalogue:
         if not members or (members.start == 0 and not track.live):
             parts += [(init, None) for init in track.rendition.inits[:_MAX_INITS]]
         if segments:
-            parts += [(segments.segment(at), segments.duration_s(at)) for at in members]
+            present = (at for at in members if at not in segments.gaps)
+            parts += [(segments.segment(at), segments.duration_s(at)) for at in present]
         sizes = {
             segment: self._estimate(track, key, segment, seconds)
             for segment, seconds in parts
@@ -261,17 +268,23 @@ class Catalogue:
         resource = self._origins.for_url(url)
         return resource.key if resource else None
 
-    def _read(self, name: str, url: str, body: bytes, digest: bytes) -> Video:
+    def _read(
+        self, name: str, url: str, body: bytes, digest: bytes, importable: Mapping[str, str]
+    ) -> Video:
         """Touches no shared state, so it may run in a thread."""
-        manifest = parse_manifest(body, url)
+        manifest = parse_manifest(body, url, importable)
         video = Video(name, digest, manifest.refresh_s, manifest.entries + 1)
+        video.variables = manifest.variables
+        own = self._origins.for_url(url)
         latest: dict[str, Track] = {}
         locations = []
         for rendition in manifest.renditions:
             if rendition.playlist:
-                if rendition.bandwidth_bps and (key := self._key(rendition.playlist)):
-                    video.playlists[key] = rendition.bandwidth_bps
+                if key := self._key(rendition.playlist):
+                    video.playlists[key] = rendition.bandwidth_bps or 0
                 continue
+            if own and own.secrets:
+                rendition = rendition.with_urls(partial(without_tokens, own))
             label = f"{rendition.period}:{rendition.id}" if rendition.period else rendition.id
             track = Track(name, label, rendition, manifest.live)
             if rendition.id in latest:
@@ -280,10 +293,11 @@ class Catalogue:
             locations += [Location(track, None, init) for init in rendition.inits]
             segments = rendition.segments
             if isinstance(segments, Listed):
-                locations += [Location(track, *item) for item in enumerate(segments.items)]
+                items = enumerate(segments.items)
+                locations += [Location(track, *i) for i in items if i[0] not in segments.gaps]
             elif segments and (pattern := self._key(segments.pattern)):
-                if "{" in pattern:
-                    prefix = pattern.partition("{")[0]
+                if first := _FIELD.search(pattern):
+                    prefix = _literal(pattern[: first.start()])
                     video.templates.setdefault(prefix, []).append((pattern, track))
                 elif segments.count == 1:
                     locations.append(Location(track, 0, segments.segment(0)))
@@ -304,10 +318,15 @@ class Catalogue:
         for table, keys in ((self._by_key, video.listed), (self._by_prefix, video.templates)):
             for key in keys:
                 table[key] = _with_sharer(table[key], video) if key in table else (video,)
-        for key, bandwidth_bps in video.playlists.items():
+        variants = {key: bps for key, bps in video.playlists.items() if bps}
+        for key, bandwidth_bps in variants.items():
             self._bandwidths_bps[key] = bandwidth_bps
-            if len(video.playlists) > 1:
+            if len(variants) > 1:
                 self._masters[key] = video.name
+        for key in video.playlists if video.variables else ():
+            if self._importable.get(key) != video.variables and key != video.name:
+                self._forget(key)  # to be read again, with what it imports
+            self._importable[key] = video.variables
         while len(self._videos) > MAX_VIDEOS or self._entries > MAX_TOTAL_ENTRIES:
             self._forget(next(iter(self._videos)))
         self.generation += 1
@@ -359,13 +378,18 @@ def _at_range(sharing: list[Location], wanted: ByteRange | None) -> Location | N
     return None if sharing[0].segment.byte_range else sharing[0]
 
 
+def _literal(text: str) -> str:
+    return text.replace("{{", "{").replace("}}", "}")
+
+
 def _in_template(key: str, pattern: str, track: Track) -> Location | None:
     segments = track.rendition.segments
     assert isinstance(segments, Templated)
     literals_and_fields = _FIELD.split(pattern)
     # Backtracking is exponential in the number of fields, so only short patterns may do it.
     digits = "([0-9]{1,32})" if len(literals_and_fields) <= 5 else "([0-9]{1,32}+)"
-    if not (found := re.fullmatch(digits.join(map(re.escape, literals_and_fields[::2])), key)):
+    literals = (re.escape(_literal(text)) for text in literals_and_fields[::2])
+    if not (found := re.fullmatch(digits.join(literals), key)):
         return None
     values = dict(zip(literals_and_fields[1::2], map(int, found.groups()), strict=True))
     position = segments.position_of(values.get("number"), values.get("time"))

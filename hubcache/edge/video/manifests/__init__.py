@@ -1,13 +1,15 @@
 """DASH and HLS manifests, read into renditions and their segments.
 
-This module recognises the format and calls `dash`, which reads through `xml`, or `hls`. Both give
-the values of `model`, within its limits. `sidx` lists the segments of a single-file rendition, and
-`summary` shows a manifest to a person. `rewrite` keeps its links from leading past the cache.
+This module recognises the format and calls `dash`, which reads through `xml`, or `hls`, which
+substitutes `variables`. Both give the values of `model`, within its limits. `sidx` lists the
+segments of a single-file rendition, `summary` shows a manifest to a person, and `rewrite` keeps its
+links from leading past the cache.
 """
 
 import codecs
 import re
 import zlib
+from collections.abc import Mapping
 
 from hubcache._text import detect_encoding
 from hubcache.edge.video.manifests.dash import parse_dash
@@ -19,13 +21,13 @@ _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding=["']([\w.-]{1,
 _MPD_TAG = re.compile(r"<(\w+:)?MPD[\s>]")
 
 
-def parse_manifest(data: bytes, url: str) -> Manifest:
+def parse_manifest(data: bytes, url: str, importable: Mapping[str, str] | None = None) -> Manifest:
     """The manifest in `data`, with its URLs resolved against `url`. Raises ManifestError."""
     if len(data) > MAX_BYTES:
         raise ManifestError(f"it is over the limit of {MAX_BYTES // 2**20} MiB")
     text = _decode(data).lstrip("\ufeff \t\r\n")
     if text.startswith("#EXTM3U"):
-        return parse_hls(text, url)
+        return parse_hls(text, url, importable or {})
     if text.startswith("<"):
         return parse_dash(text, url)
     if not text:

@@ -205,8 +205,9 @@ def _pattern(template: str, base_url: str, values: dict[str, str]) -> str:
     if template.count("$") > 2 * _MAX_IDENTIFIERS:
         raise ManifestError(f"a template is over the limit of {_MAX_IDENTIFIERS} identifiers")
     url = join_url(base_url.replace("$", "$$"), _IDENTIFIER.sub(fill_constant, template))
-    # Escaping leaves no brace in the URL, so the only fields are those added here.
-    pattern = _IDENTIFIER.sub(make_field, escape_url(url))
+    # A query's own braces are doubled, so the only fields are those added here.
+    escaped = escape_url(url).replace("{", "{{").replace("}", "}}")
+    pattern = _IDENTIFIER.sub(make_field, escaped)
     if len(pattern) > MAX_URL_CHARS:
         raise ManifestError(f"a URL is over the limit of {MAX_URL_CHARS:,} characters")
     return pattern

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import m3u8
@@ -16,6 +18,7 @@ from hubcache.edge.video.manifests.model import (
     ManifestError,
     Rendition,
 )
+from hubcache.edge.video.manifests.variables import Variables
 
 MAX_LINES = 4 * MAX_ENTRIES
 MAX_LINE_CHARS = 65_536
@@ -24,18 +27,17 @@ _BYTE_RANGE = re.compile(r'"?(\d{1,15})(?:@(\d{0,15}))?"?')
 # Only these reach the parser, so that a malformed date or advert cue cannot spoil a playlist.
 _USED_TAGS = re.compile(
     r"#EXT(INF|-X-(TARGETDURATION|MEDIA-SEQUENCE|PLAYLIST-TYPE|ENDLIST|BYTERANGE|MAP|SKIP"
-    r"|PART-INF|STREAM-INF|I-FRAME-STREAM-INF|MEDIA))(:|$)"
+    r"|DEFINE|GAP|PART-INF|STREAM-INF|I-FRAME-STREAM-INF|MEDIA))(:|$)"
 )
 
 
-def parse_hls(text: str, url: str) -> Manifest:
-    budget = Budget()
+def parse_hls(text: str, url: str, importable: Mapping[str, str]) -> Manifest:
+    budget, variables = Budget(), Variables(url, importable)
     budget.spend(text.count("#EXTINF"))
-    lines = _used_lines(text)
     try:
-        playlist = m3u8.parse("\n".join(lines))
+        playlist = m3u8.parse("\n".join(_used_lines(text, variables)))
         if playlist["playlists"] or playlist["media"] or playlist["iframe_playlists"]:
-            return _master(playlist, url, budget)
+            return replace(_master(playlist, url, budget), variables=variables.values)
         return _media(playlist, url, budget)
     except ManifestError:
         raise
@@ -43,7 +45,7 @@ def parse_hls(text: str, url: str) -> Manifest:
         raise ManifestError(f"a tag is malformed: {error!s:.100}") from None
 
 
-def _used_lines(text: str) -> list[str]:
+def _used_lines(text: str, variables: Variables) -> list[str]:
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise ManifestError(f"it has more lines than the limit of {MAX_LINES:,}")
     if text.count("STREAM-INF:") + text.count("#EXT-X-MEDIA:") > MAX_RENDITIONS:
@@ -56,7 +58,15 @@ def _used_lines(text: str) -> list[str]:
         if len(line) > MAX_LINE_CHARS:
             raise ManifestError(f"line {number} is over the limit of {MAX_LINE_CHARS:,} characters")
         # A title is free text, which may hold what the parser takes for a line break.
-        used.append(line.partition(",")[0] if line.startswith("#EXTINF") else line)
+        if line.startswith("#EXTINF"):
+            line = line.partition(",")[0]
+        try:
+            if line.startswith("#EXT-X-DEFINE"):
+                variables.define(line)
+            else:
+                used.append(variables.substitute(line) if "{$" in line else line)
+        except ManifestError as error:
+            raise ManifestError(f"line {number}: {error}") from None
     return used
 
 
@@ -81,6 +91,7 @@ def _media(playlist: dict[str, Any], url: str, budget: Budget) -> Manifest:
     items: list[Segment] = []
     durations_s: list[float] = []
     inits: dict[Segment, None] = {}
+    gaps: set[int] = set()
     section = None
     next_byte = 0
     for entry in playlist["segments"]:
@@ -88,6 +99,8 @@ def _media(playlist: dict[str, Any], url: str, budget: Budget) -> Manifest:
             continue
         byte_range = _byte_range(entry.get("byterange"), next_byte)
         next_byte = byte_range[1] + 1 if byte_range else 0
+        if entry.get("gap_tag"):
+            gaps.add(len(items))
         items.append(Segment(budget.resolve(url, entry["uri"]), byte_range))
         durations_s.append(_seconds(entry.get("duration", 0), "EXTINF"))
         if entry.get("init_section") not in (None, section):
@@ -105,7 +118,8 @@ def _media(playlist: dict[str, Any], url: str, budget: Budget) -> Manifest:
         or max(durations_s, default=1),
         "EXT-X-TARGETDURATION",
     )
-    rendition = Rendition("media", Listed(tuple(items), tuple(durations_s), first), tuple(inits))
+    segments = Listed(tuple(items), tuple(durations_s), first, frozenset(gaps))
+    rendition = Rendition("media", segments, tuple(inits))
     return Manifest("hls", live, (rendition,), target_s / 2 if live else None, budget.entries)
 
 

@@ -3,9 +3,10 @@
 import bisect
 import math
 import re
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 from urllib.parse import urljoin
 
 from hubcache._messages import Segment
@@ -76,6 +77,8 @@ class Listed:
     items: tuple[Segment, ...]
     durations_s: tuple[float, ...]
     first_slot: int = 0
+    gaps: frozenset[int] = frozenset()
+    """The positions that keep their number, but have no media to fetch."""
 
     @property
     def count(self) -> int | None:
@@ -122,6 +125,7 @@ class Templated:
     """The wall-clock time of tick 0, where the clock decides which segments exist."""
     depth_s: float | None = None
     """How long a live segment stays available."""
+    gaps: ClassVar[frozenset[int]] = frozenset()
 
     def window(self, now: float) -> range:
         stop = 2**62 if self.count is None else self.count
@@ -189,6 +193,18 @@ class Rendition:
     ladder: int | None = field(default=None, compare=False)
     """The number of its adaptation set, where that has other renditions to switch to."""
 
+    def with_urls(self, change: Callable[[str], str]) -> "Rendition":
+        def changed(segment: Segment) -> Segment:
+            return Segment(change(segment.url), segment.byte_range)
+
+        segments = self.segments
+        if isinstance(segments, Listed):
+            segments = replace(segments, items=tuple(map(changed, segments.items)))
+        elif segments:
+            segments = replace(segments, pattern=change(segments.pattern))
+        index = changed(self.index) if self.index else None
+        return replace(self, segments=segments, inits=tuple(map(changed, self.inits)), index=index)
+
 
 @dataclass(frozen=True, slots=True)
 class Manifest:
@@ -199,6 +215,8 @@ class Manifest:
     """The longest that a copy of a live manifest may be used."""
     entries: int = field(default=0, compare=False)
     """How much of `MAX_ENTRIES` it takes."""
+    variables: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """What an HLS master defines, for its media playlists to import."""
 
 
 def unique_name(name: str, taken: dict[str, int]) -> str:

@@ -1,8 +1,9 @@
-"""Points a manifest's links to an origin's `upstream` back at the edge."""
+"""Makes a manifest's links lead to the edge, and be the same for every viewer."""
 
 import re
 from urllib.parse import urlsplit
 
+from hubcache.edge.http.origins import Resource
 from hubcache.topologies._settings import Origin
 
 # Where a URL that a player will fetch can start. Other text, such as a DRM system's, is left alone.
@@ -35,3 +36,19 @@ def localized(body: bytes, origin: Origin) -> bytes:
 
     start = _HLS_LINK if hls else _DASH_LINK
     return re.sub(b"(%b)%b(%b)" % (start, link, _PATH_OR_END), relink, body, flags=re.MULTILINE)
+
+
+def without_tokens(manifest: Resource, url: str) -> str:
+    """A link without the tokens of the viewer who happened to fetch its manifest. They would
+    expire, so a fill borrows those of whoever is watching."""
+    path, _, query = url.partition("?")
+    if token := manifest.path_token:
+        before = manifest.origin.url + token.string[: token.start()]
+        if path.startswith(before + token[0]):
+            rest = path.removeprefix(before + token[0])
+            # A pattern that takes the path's first slash leaves nothing to put a token back into.
+            path = before + rest if (before + rest).startswith(manifest.origin.url + "/") else path
+    tokens = set(manifest._replace(target="?" + query).ignored_query)
+    if tokens.issubset(manifest.ignored_query):  # a link that is signed by itself stays so
+        query = "&".join(pair for pair in query.split("&") if pair not in tokens)
+    return f"{path}?{query}" if query else path

@@ -1,6 +1,7 @@
 """A manifest file as plain data, for `hubcache manifest`."""
 
 from dataclasses import asdict
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ def _rendition(periods: list[Rendition], with_urls: bool) -> dict[str, Any]:
     counts = [period.segments.count if period.segments else None for period in periods]
     summary: dict[str, Any] = {
         "id": periods[0].id,
-        "segments": None if None in counts else sum(count or 0 for count in counts),
+        "segments": None if None in counts else sum(filter(None, counts)),
         "periods": len(periods),
         "bandwidth_bps": periods[0].bandwidth_bps,
         "first_url": _first_url(periods[0]),
@@ -47,13 +48,14 @@ def _rendition(periods: list[Rendition], with_urls: bool) -> dict[str, Any]:
         segments: list[Segment] = []
         for period in periods:
             segments += period.inits
-            if period.segments:
-                segments += map(period.segments.segment, range(period.segments.count or 0))
+            if listed := period.segments:
+                positions = range(listed.count or 0)
+                segments += [listed.segment(at) for at in positions if at not in listed.gaps]
         summary["urls"] = list(map(asdict, segments))
     return summary
 
 
 def _first_url(rendition: Rendition) -> str | None:
-    if (segments := rendition.segments) and segments.count != 0:
-        return segments.segment(0).url
+    if (segments := rendition.segments) and segments.count != len(segments.gaps):
+        return segments.segment(next(at for at in count() if at not in segments.gaps)).url
     return rendition.index.url if rendition.index else rendition.playlist
