@@ -2,9 +2,10 @@
 
 import asyncio
 import re
+from contextlib import suppress
 from dataclasses import replace
 from time import monotonic, time
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlsplit
 
 from hubcache.edge.control.demand import DemandReporter
 from hubcache.edge.fetch.cache import (
@@ -25,11 +26,16 @@ from hubcache.edge.fetch.upstream import (
     VIDEO_HEADER,
     CacheRequest,
 )
-from hubcache.edge.http.origins import Origins
-from hubcache.edge.http.protocol import HttpError, Request, parse_range, tokens
+from hubcache.edge.http.origins import Origins, Resource, forwarded_headers, resource_at
+from hubcache.edge.http.other_sites import pass_on
+from hubcache.edge.http.protocol import HttpError, Request, escape_url, parse_range, tokens
 from hubcache.edge.http.server import Connection, Rest
+from hubcache.edge.http.signatures import climbs
 from hubcache.edge.replies import CLOSE, Replier, object_head, send_piece, source_notes
 from hubcache.edge.video.manifests import named_like_manifest
+from hubcache.topologies._settings import join_endpoint
+
+Headers = dict[str, str]
 
 _INTERIM_EVERY_S = 1.0
 _ABSOLUTE_TARGET = re.compile(r"https?://([^/?]*)/?(.*)", re.IGNORECASE)
@@ -65,8 +71,15 @@ class Proxy:
         headers, now = request.headers, time()
         if request.method != "GET" or "host" not in headers or not CONDITIONS.isdisjoint(headers):
             return self._serve_player(request, connection)
-        resource = self._origins.for_request(headers["host"], request.target)
-        stored = self._store.find(resource.key, headers) if request.target[0] == "/" else None
+        try:
+            resource = self._resource(headers["host"], request.target, connection)
+            if resource is None or request.target[0] != "/":
+                return self._serve_player(request, connection)
+            if resource.origin.signature or "cookie" in headers:
+                headers = self._admit(request, connection, resource)
+        except HttpError as error:
+            return _refuse(request, connection, error)
+        stored = self._store.find(resource.key, headers)
         if stored is None or not (metadata := stored.metadata).fresh_for(headers, now):
             return self._serve_player(request, connection)
         size = metadata.size or 0
@@ -99,7 +112,8 @@ class Proxy:
                 raise HttpError(403, "this port is for other edges")
             if request.headers[FROM_HEADER] == quote(self._role.site):
                 raise Declined("mirror")
-            ask = self._ask(request, peer=True)
+            resource = self._origins.for_request(*self._named(request), connection.secure)
+            ask = self._ask(request, resource, request.headers, peer=True)
             answer = await self._obtain_for_peer(ask, connection)
         except Declined as declined:
             results[str(declined)] += 1
@@ -119,17 +133,31 @@ class Proxy:
             answer.close()
         self._metrics.peer_sent_bytes += sent
 
+    def logged_url(self, request: Request, connection: Connection) -> str:
+        """What a player asked for, without its tokens."""
+        with suppress(HttpError):
+            host, target = self._named(request)
+            if resource := self._resource(host, target, connection):
+                return resource.key
+            return f"http://{quote(host, safe=':')}/"  # what is read at other sites is private
+        return "-"
+
     async def _finish_hit(self, rest: Rest, request: Request, length: int) -> None:
         await rest
         self._hits.observe(length, monotonic() - request.started)
 
     async def _serve_player(self, request: Request, connection: Connection) -> None:
         try:
-            ask = self._ask(request, peer=False)
+            if (resource := self._resource(*self._named(request), connection)) is None:
+                assert connection.dialled
+                await pass_on(request, connection, connection.dialled, self._via)
+                return
+            headers = self._admit(request, connection, resource)
+            ask = self._ask(request, resource, headers, peer=False)
             # A viewer who has just moved here may be a moment ahead of its manifest.
             unknown = not ask.listed and not named_like_manifest(ask.resource.key)
             if unknown and await self._manifest_loader.catch_up():
-                ask = self._ask(request, peer=False)
+                ask = self._ask(request, resource, headers, peer=False)
             if ask.listed and ask.method == "GET":
                 self._demand.listed(connection.address, ask)
             answer = await self._obtain(ask)
@@ -151,7 +179,8 @@ class Proxy:
         source, _ = self._replier.source_of(ask, answer)
         self._metrics.players[source].observe(sent, monotonic() - request.started)
 
-    def _ask(self, request: Request, peer: bool) -> CacheRequest:
+    def _named(self, request: Request) -> tuple[str, str]:
+        """The host and the target. Raises HttpError for a request that cannot be served."""
         headers, target = request.headers, request.target.partition("#")[0]
         host = headers.get("host")
         if request.method in ("CONNECT", "TRACE"):
@@ -164,7 +193,35 @@ class Proxy:
             raise HttpError(400, "the request needs one Host header")
         if self._via in tokens(headers.get("via", "")):
             raise HttpError(508, "the origin leads back to this edge")
-        resource = self._origins.for_request(host or "", target)
+        return host or "", target
+
+    def _resource(self, host: str, target: str, connection: Connection) -> Resource | None:
+        """None for an intercepted request that names another site at an origin's address."""
+        origins, secure = self._origins, connection.secure
+        if origin := origins.named(host, secure):
+            return resource_at(origin, escape_url(target, "latin-1"))
+        dialled = None if self._role.lone else connection.dialled
+        if dialled and origins.intercepts(dialled):
+            if not host:
+                host = join_endpoint(*dialled)
+            elif secure:
+                raise HttpError(421, "this connection is for another host")
+            else:
+                return None
+        return origins.for_request(host, target, secure)
+
+    def _admit(self, request: Request, connection: Connection, resource: Resource) -> Headers:
+        """The headers to go on with. Raises HttpError if the viewer may not have the resource."""
+        # A preflight has no cookies to carry a signature, and gets no content.
+        if request.method != "OPTIONS" or "access-control-request-method" not in request.headers:
+            self._origins.admit(resource, request.headers, connection.address)
+        return forwarded_headers(resource.origin, request.headers)
+
+    def _ask(
+        self, request: Request, resource: Resource, headers: Headers, peer: bool
+    ) -> CacheRequest:
+        if urlsplit(resource.origin.upstream or "").path and climbs(resource.target):
+            raise HttpError(400, "the path leads out of the origin")
         byte_range = parse_range(headers.get("range", "")) if request.method == "GET" else None
         location = self._catalogue.locate(resource.key, byte_range)
         unit_key = self._catalogue.unit_key(location) if location else resource.key

@@ -1,4 +1,5 @@
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
@@ -11,9 +12,18 @@ def command(
     api: ApiFlag = DEFAULT_API,
     token_file: TokenFlag = None,
     as_json: JsonFlag = False,
+    directory: Annotated[
+        Path | None,
+        typer.Option(help="Purge the lone edge on this host that has this cache directory."),
+    ] = None,
 ) -> None:
-    """Delete objects from every cache in the cluster."""
-    result = call(api, token_file, "/v1/purge", {"prefix": prefix})
+    """Delete objects from every cache in the cluster, or from a lone edge."""
+    if directory:
+        from hubcache.edge.purging import purge_lone_edge
+
+        result: Any = {"purged": purge_lone_edge(directory, prefix), "pending": []}
+    else:
+        result = call(api, token_file, "/v1/purge", {"prefix": prefix})
     if as_json:
         print_json(result)
         return
