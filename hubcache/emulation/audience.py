@@ -1,10 +1,15 @@
 """A player process in each user host, and what they have reported so far."""
 
+import base64
+import hashlib
 import os
 import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from hubcache._errors import HubcacheError
 from hubcache.emulation.hosts import records
@@ -103,6 +108,10 @@ class Audience:
             viewer.views,
             self._titles,
             viewer.period_s if endless else 0,
+            group.query,
+            group.cmcd,
+            bed.ca_file,
+            _key_pin(cert_file) if (cert_file := bed.cluster.origins[0].cert_file) else None,
         )
         save(job, path := bed.directory / f"{viewer.name}.job")
         if group.player in LIBRARIES:
@@ -111,3 +120,9 @@ class Audience:
         else:
             argv = python_module("hubcache.emulation.hosts.player", path)
         return bed.sandbox.spawn(viewer.name, argv)
+
+
+def _key_pin(cert_file: Path) -> str:
+    key = x509.load_pem_x509_certificate(cert_file.read_bytes()).public_key()
+    encoded = key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
+    return base64.b64encode(hashlib.sha256(encoded).digest()).decode()

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from hubcache.emulation.hosts import records
-from hubcache.emulation.hosts.job import Job, load
+from hubcache.emulation.hosts.job import Abr, Job, load
 from hubcache.emulation.hosts.observer import Observer
 
 
@@ -31,10 +31,20 @@ class Library(NamedTuple):
     script: str
     """Its file in `node_modules`."""
     formats: tuple[str, ...]
+    rules: tuple[Abr, ...] = ("fixed", "throughput")
 
 
 LIBRARIES = {
-    "dashjs": Library("dashjs@5.3.0", "dashjs/dist/modern/umd/dash.mediaplayer.min.js", ("DASH",)),
+    "dashjs": Library(
+        "dashjs@5.3.0",
+        "dashjs/dist/modern/umd/dash.mediaplayer.min.js",
+        ("DASH",),
+        ("fixed", "throughput", "bola"),
+    ),
+    "hlsjs": Library("hls.js@1.7.5", "hls.js/dist/hls.min.js", ("HLS",)),
+    "shaka": Library(
+        "shaka-player@5.2.12", "shaka-player/dist/shaka-player.compiled.js", ("DASH", "HLS")
+    ),
 }
 PROGRAMS = ("chromium", "chromium-browser", "google-chrome")
 
@@ -58,8 +68,6 @@ _FLAGS = (
     "--autoplay-policy=no-user-gesture-required",
     "--mute-audio",
     "--window-size=320,180",
-    # As if the page came from the origin: no preflight requests, and every header can be read.
-    "--disable-web-security",
     # Every view must cross the network, as the built-in player's do.
     f"--disk-cache-dir={os.devnull}",
     "--disk-cache-size=1",
@@ -127,6 +135,9 @@ class _Site(ThreadingHTTPServer):
             "abr": job.abr,
             "buffer_s": job.buffer_s,
             "fixed_kbps": title.ladder[title.reference].bitrate_kbps,
+            "fixed_rung": title.reference,
+            "query": job.query,
+            "cmcd": job.cmcd,
         }
 
 
@@ -166,7 +177,9 @@ def play(
     ):
         threading.Thread(target=site.serve_forever, daemon=True).start()
         reachable = f"MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE {urlsplit(job.origin).hostname}"
-        own = (f"--user-data-dir={home}", f"--host-resolver-rules={reachable}")
+        own = [f"--user-data-dir={home}", f"--host-resolver-rules={reachable}"]
+        if job.key_pin:  # Chromium takes an authority only through a database that NSS writes
+            own.append(f"--ignore-certificate-errors-spki-list={job.key_pin}")
         places = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"), home)
         browser = subprocess.Popen(
             [program, *_FLAGS, *own, f"http://127.0.0.1:{site.server_port}/"],

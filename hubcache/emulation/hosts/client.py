@@ -3,6 +3,7 @@
 import hashlib
 import http.client
 import math
+import ssl
 import time
 from dataclasses import replace
 from urllib.parse import urlsplit
@@ -24,7 +25,11 @@ class Client:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._server = http.client.HTTPConnection(urlsplit(job.origin).netloc)
+        scheme, host, *_ = urlsplit(job.origin)
+        self._server = http.client.HTTPConnection(host)
+        if scheme == "https":
+            trust = ssl.create_default_context(cafile=job.ca_file)
+            self._server = http.client.HTTPSConnection(host, context=trust)
 
     def now_s(self) -> float:
         return time.monotonic() - self._job.epoch
@@ -67,7 +72,8 @@ class Client:
     def _request(self, file: File, until_s: float) -> http.client.HTTPResponse:
         headers = {"Range": "bytes={}-{}".format(*file.byte_range)} if file.byte_range else {}
         self._limit_wait(until_s)
-        self._server.request("GET", file.path, headers=headers)
+        query = self._job.query and ("&" if "?" in file.path else "?") + self._job.query
+        self._server.request("GET", file.path + query, headers=headers)
         response = self._server.getresponse()
         if response.status != (206 if file.byte_range else 200):
             raise http.client.HTTPException(f"status {response.status}")

@@ -117,6 +117,13 @@ class Job:
     """The directory with a `Title` for each video, under its name."""
     period_s: float = 0
     """With one, the views repeat without end."""
+    query: str = ""
+    """Added to every request."""
+    cmcd: bool = False
+    ca_file: Path | None = None
+    """The authority of an HTTPS origin."""
+    key_pin: str | None = None
+    """The SHA-256 of that origin's public key, in base64, for a browser."""
 
     def programme(self) -> Iterator[tuple[int, View, Title]]:
         """Each view with its number."""

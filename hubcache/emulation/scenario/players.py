@@ -34,7 +34,7 @@ class Players(Access):
     """Their first views start evenly over this long."""
     arrivals: _Arrivals | None = None
     """A request trace that decides the views, in place of `zipf`, `views` and `ramp_s`."""
-    player: Literal["builtin", "dashjs"] = "builtin"
+    player: Literal["builtin", "dashjs", "hlsjs", "shaka"] = "builtin"
     abr: Abr = "fixed"
     """How the player chooses its bitrate."""
     buffer_s: Annotated[float, Field(gt=0)] | None = None
@@ -43,6 +43,10 @@ class Players(Access):
     """The share of views that end early, at a random point."""
     seeks_per_view: Annotated[float, Field(ge=0, le=100)] = 0
     """The mean number of jumps to a random segment."""
+    query: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.~%&=*/!+,:;@-]*$")] = ""
+    """Added to every request, such as token=abc."""
+    cmcd: bool = False
+    """A player in a browser reports its state in each URL, as `CMCD=`."""
 
     @property
     def buffer_limit_s(self) -> float:
@@ -69,6 +73,10 @@ class Players(Access):
             hls = folder.manifest.lower().endswith(".m3u8") if folder else catalogue.format == "hls"
             if (kind := "HLS" if hls else "DASH") not in library.formats:
                 raise ValueError(f"{field}.player: {self.player} does not play {kind}")
+            if self.abr not in library.rules:
+                raise ValueError(f"{field}.abr: {self.player} has no {self.abr} rule")
+        elif self.cmcd:
+            raise ValueError(f"{field}.cmcd: only {', '.join(LIBRARIES)} send it")
         if self.abr != "fixed" and self.buffer_limit_s < 2 * catalogue.segment_s:
             raise ValueError(
                 f"{field}.buffer_s: to adapt, a player needs room for two segments, "

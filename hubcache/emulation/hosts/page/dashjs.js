@@ -11,6 +11,7 @@ export function start(video, view, giveUp) {
       lastMediaSettingsCachingInfo: { enabled: false },
       // It would take a quick reply for one from the browser's cache, and learn nothing from it.
       cacheLoadThresholds: { video: 0, audio: 0 },
+      cmcd: { enabled: view.cmcd },
       buffer: {
         bufferTimeDefault: view.buffer_s,
         bufferTimeAtTopQuality: view.buffer_s,

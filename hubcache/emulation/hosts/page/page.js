@@ -11,6 +11,7 @@ const LAST_FRAMES_S = 0.25;
 const BYTE_ORDER_MARK = "\ufeff";
 
 let epochMs = 0;
+let query = "";
 let current = null;
 let outbox = Promise.resolve();
 
@@ -36,14 +37,20 @@ function bodies(response) {
   return [response, BYTE_ORDER_MARK + response].map((text) => new TextEncoder().encode(text));
 }
 
+const withQuery = (path, pairs) => (pairs.length ? `${path}?${pairs.join("&")}` : path);
+
 // A library makes its requests through this. Those that it aborts leave no record.
 window.XMLHttpRequest = class extends XMLHttpRequest {
   #request = { type: "request", range: null };
 
   open(method, url, ...rest) {
-    const { pathname, search } = new URL(url, location);
-    Object.assign(this.#request, { path: pathname + search, began_s: now() });
-    super.open(method, url, ...rest);
+    const { origin, pathname, search } = new URL(url, location);
+    // A library may take a URL from a reply, which has the viewer's query already.
+    const added = query.split("&").filter(Boolean);
+    const pairs = search.slice(1).split("&").filter((pair) => pair && !added.includes(pair));
+    const named = pairs.filter((pair) => !pair.startsWith("CMCD="));
+    Object.assign(this.#request, { path: withQuery(pathname, named), began_s: now() });
+    super.open(method, withQuery(origin + pathname, [...pairs, ...added]), ...rest);
   }
 
   setRequestHeader(name, value) {
@@ -54,9 +61,12 @@ window.XMLHttpRequest = class extends XMLHttpRequest {
   constructor() {
     super();
     const watching = current;
-    for (const type of ["load", "error", "timeout"]) {
-      this.addEventListener(type, () => current && watching === current && this.#report(type));
-    }
+    const report = (type) => current && watching === current && this.#report(type);
+    for (const type of ["error", "timeout"]) this.addEventListener(type, () => report(type));
+    // By the "load" event, a library may have handed the body to a worker.
+    this.addEventListener("readystatechange", () => {
+      if (this.readyState === this.DONE && this.status) report("load");
+    });
   }
 
   #report(type) {
@@ -151,8 +161,14 @@ class Watching {
 }
 
 try {
+  // Only now, since a library may keep the XMLHttpRequest that it finds.
+  await new Promise((onload, onerror) => {
+    const script = document.createElement("script");
+    document.head.append(Object.assign(script, { src: "library.js", onload, onerror }));
+  });
   for (let view; (view = await call("next")); await outbox) {
     epochMs = view.epoch_ms;
+    query = view.query;
     await new Promise((wake) => setTimeout(wake, 1000 * (view.at_s - now())));
     current = new Watching();
     await current.run(view);
