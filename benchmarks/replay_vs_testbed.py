@@ -1,4 +1,4 @@
-"""The demo's bytes as replay counts them, beside the switches' own counters. Needs root.
+"""A scenario's bytes as replay counts them, beside the switches' own counters. Needs root.
 
 Replay counts the videos' bytes. The switches also count headers, acknowledgements and manifests.
 """
@@ -23,7 +23,7 @@ def runs(*arguments: str) -> dict[str, dict[str, Any]]:
 
 
 def main() -> None:
-    replayed, measured = runs("replay", "--scenario", "demo"), runs("demo")
+    replayed, measured = runs("replay", "--scenario", "fixed-rate"), runs("emulate", "fixed-rate")
     rows = []
     for strategy, live in measured.items():
         for link in ("backhaul", "radio"):
@@ -33,7 +33,7 @@ def main() -> None:
             figures = f"{theirs / 1e6:.2f}", f"{ours / 1e6:.2f}", f"{error:+.1%}"
             rows.append((strategy, link, *figures, f"within {TOLERANCE:.0%}", verdict))
     columns = ["strategy", "links", "testbed, MB", "replay, MB", "difference", "target", ""]
-    print_table("Replay against the testbed, on the demo", columns, rows)
+    print_table("Replay against the testbed, on the fixed-rate scenario", columns, rows)
 
 
 if __name__ == "__main__":

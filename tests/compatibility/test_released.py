@@ -29,7 +29,7 @@ VIEWS = [
 
 
 def test_nothing_that_was_released_is_gone(tmp_path):
-    # The demo's test checks the keys of `emulate`, as they need a testbed.
+    # A testbed test checks the keys of `emulate`, as they need a testbed.
     released = surface.released("") - surface.released("json emulate")
     assert {line.split()[0] for line in released} == {
         "python",

@@ -1,5 +1,5 @@
 version: 1
-description: Twenty viewers on nine sites, three hops deep, behind one slow backhaul.
+description: Adaptive viewers who want 7.7 Mbit/s, behind two 1.5 Mbit/s links from the hub.
 seed: 1
 
 #              r0 (hub) ---- backhaul ---- origin
@@ -14,7 +14,7 @@ cluster:
   backhaul: {delay_ms: 40, rate_mbps: 20}
   sites:
     - {name: r0, position: {x_m: 0, y_m: 0}}
-    # A video is 0.6 MB, so each of these holds two of the twelve.
+    # A video is 0.7 MB over all its renditions, so each of these holds two of the twelve.
     - {name: r1, cache: 1.4 MB, position: {x_m: -600, y_m: -500}}
     - {name: r2, cache: 1.4 MB, position: {x_m: 600, y_m: -500}}
     - {name: r3, cache: 1.4 MB, position: {x_m: -1100, y_m: -1000}}
@@ -24,18 +24,18 @@ cluster:
     - {name: r7, cache: 1.4 MB, position: {x_m: -1200, y_m: -1700}}
     - {name: r8, cache: 1.4 MB, position: {x_m: 1200, y_m: -1700}}
   links:
-    - {from: r0, to: r1, delay_ms: 4, rate_mbps: 25}
-    - {from: r0, to: r2, delay_ms: 4, rate_mbps: 25}
-    - {from: r1, to: r3, delay_ms: 2, rate_mbps: 30}
-    - {from: r1, to: r4, delay_ms: 2, rate_mbps: 30}
-    - {from: r2, to: r5, delay_ms: 2, rate_mbps: 30}
-    - {from: r2, to: r6, delay_ms: 2, rate_mbps: 30}
-    - {from: r4, to: r5, delay_ms: 3, rate_mbps: 30}
-    - {from: r3, to: r7, delay_ms: 2, rate_mbps: 30}
-    - {from: r6, to: r8, delay_ms: 2, rate_mbps: 30}
+    - {from: r0, to: r1, delay_ms: 4, rate_mbps: 1.5}
+    - {from: r0, to: r2, delay_ms: 4, rate_mbps: 1.5}
+    - {from: r1, to: r3, delay_ms: 2, rate_mbps: 5}
+    - {from: r1, to: r4, delay_ms: 2, rate_mbps: 5}
+    - {from: r2, to: r5, delay_ms: 2, rate_mbps: 5}
+    - {from: r2, to: r6, delay_ms: 2, rate_mbps: 5}
+    - {from: r4, to: r5, delay_ms: 3, rate_mbps: 5}
+    - {from: r3, to: r7, delay_ms: 2, rate_mbps: 5}
+    - {from: r6, to: r8, delay_ms: 2, rate_mbps: 5}
 
-catalogue: {videos: 12, segments: 8, segment_s: 1, bitrate_kbps: 600}
+catalogue: {videos: 12, segments: 8, segment_s: 1, bitrates_kbps: [60, 120, 200, 320], audio_kbps: 0}
 
-players: {count: 20, zipf: 0.8, views: 3, ramp_s: 6, buffer_s: 3}
+players: {count: 24, abr: throughput, zipf: 0.8, views: 3, ramp_s: 4, buffer_s: 4}
 
-strategies: [none, crcbp, adaptive]
+strategies: [none, lru, crcbp, adaptive]
