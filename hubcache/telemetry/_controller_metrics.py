@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
@@ -21,12 +21,22 @@ _SITE_GAUGES = (
     ("site_replicas", "replicas", 1, "Ready replicas at the site."),
     ("backhaul_capacity_bytes_per_second", "backhaul_rate_mbps", 125e3, "The configured rate."),
     ("backhaul_load_bytes_per_second", "backhaul_load_mbps", 125e3, "The smoothed inward rate."),
+    ("backhaul_price_seconds", "backhaul_price_ms", 1e-3, "What one more segment costs."),
 )
 _LINK_GAUGES = (
     ("link_up", "up", 1, "Whether this direction of the link delivers."),
     ("link_delay_seconds", "delay_ms", 1e-3, "The delay that counts toward the weight."),
     ("link_weight_seconds", "weight_ms", 1e-3, "The delay plus the time to send a segment."),
-    ("link_capacity_bytes_per_second", "rate_mbps", 125e3, "The configured or reported rate."),
+    ("link_capacity_bytes_per_second", "rate_mbps", 125e3, "The rate in force."),
+    ("link_configured_bytes_per_second", "configured_rate_mbps", 125e3, "The cluster file's rate."),
+    ("link_estimated_bytes_per_second", "estimated_rate_mbps", 125e3, "The estimate, if in force."),
+    (
+        "link_utilisation_ratio",
+        "utilisation",
+        1,
+        "The share of its radio's time that is asked for.",
+    ),
+    ("link_price_seconds", "price_ms", 1e-3, "What one more segment costs."),
     ("link_load_bytes_per_second", "load_mbps", 125e3, "The smoothed rate at the receiving port."),
 )
 _PLAN_GAUGES = (
@@ -36,7 +46,7 @@ _PLAN_GAUGES = (
 
 
 class ControllerMetrics:
-    """Counts outlive a reload. Gauges are read from `status` at each scrape."""
+    """Its own counts outlive a reload. The rest is read from `status` at each scrape."""
 
     def __init__(self, status: Callable[[], Mapping[str, Any]] | None = None) -> None:
         self.registry = CollectorRegistry()
@@ -104,6 +114,19 @@ class _StatusCollector(Collector):
         yield GaugeMetricFamily(
             "hubcache_problems", "Problems that the status lists.", len(status["problems"])
         )
+        yield GaugeMetricFamily(
+            "hubcache_balancing", "Whether traffic is being split by price.", status["balancing"]
+        )
+        yield CounterMetricFamily(
+            "hubcache_lane_moves", "Lanes moved to other paths.", status["lane_moves"]
+        )
+        radios = GaugeMetricFamily(
+            "hubcache_link_radio_info", "A link on a shared radio.", labels=["from", "to", "radio"]
+        )
+        for link in status["links"]:
+            if link["radio"]:
+                radios.add_metric([link["from"], link["to"], link["radio"]], 1)
+        yield radios
         info = GaugeMetricFamily(
             "hubcache_cluster_info", "The cluster.", labels=["hub", "strategy"]
         )

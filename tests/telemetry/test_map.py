@@ -141,6 +141,19 @@ def test_faults_show_by_direction_and_a_lost_controller_is_survived(page, stage)
     assert page.sites() == {"new", "r1"}
 
 
+def test_links_show_their_estimates_prices_and_shared_radios(page, stage):
+    stage.set(tree(["r0", "r1", "r2"]))
+    links = {(link["from"], link["to"]): link for link in stage.status["links"]}
+    links["r0", "r1"].update(load_mbps=3, rate_mbps=4, estimated_rate_mbps=4)
+    links["r0", "r2"].update(load_mbps=5, radio="north", utilisation=0.9, price_ms=20_000)
+    show(page, stage)
+    assert "3 / ≈4 Mbit/s, faded from 20" in page.text("#graph .faded title")
+    assert page.lanes(".busy") == {("r0", "r2")}
+    hover = page.text("#graph .busy title")
+    assert "on the radio north, 90% full" in hover
+    assert "price 20 s" in hover
+
+
 def totals(local, origin, seconds):
     requests = {"local": local, "peer": 0, "hub": 0, "origin": origin}
     return {"requests": requests, "fetch_seconds": seconds}

@@ -31,6 +31,12 @@ from tests.telemetry.dashboard import DASHBOARD, PANELS, TARGETS
 MANUAL = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text(encoding="utf-8")
 GROUPS = yaml.safe_load((MONITORING / "alerts.yml").read_text())["groups"]
 ALERTS = {rule["alert"]: rule for group in GROUPS for rule in group["rules"]}
+# A gauge with no known value has no series, and so shows no labels.
+LABELS_WITH_NO_SERIES = {
+    "hubcache_backhaul_capacity_bytes_per_second": {"site"},
+    "hubcache_link_estimated_bytes_per_second": {"from", "to"},
+    "hubcache_link_radio_info": {"from", "to", "radio"},
+}
 
 
 def promtool(*arguments, text=None):
@@ -88,9 +94,7 @@ def test_the_manual_lists_exactly_what_is_exported(exported):
     listed = {name: (kind, set(re.findall(r"`(\w+)`", labels))) for name, kind, labels in rows}
     assert listed.keys() == exported.keys()
     for name, (kind, labels) in exported.items():
-        # A gauge with no known value has no series, and so shows no labels.
-        unknown = name == "hubcache_backhaul_capacity_bytes_per_second"
-        assert listed[name] == (kind, {"site"} if unknown else labels), name
+        assert listed[name] == (kind, labels or LABELS_WITH_NO_SERIES.get(name, set())), name
 
 
 def test_no_label_clashes_with_those_of_the_targets(exported):

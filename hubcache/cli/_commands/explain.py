@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,14 +18,20 @@ def command(
     if as_json:
         print_json(found)
         return
-    rule = found["rule"]
+    rule, busy = found["rule"], found.get("lane") is not None
+
+    def cost(way: dict[str, Any]) -> str:
+        price = f", priced at {way['price_ms']} ms" if busy and way["price_ms"] else ""
+        return f"({way['delay_ms']} ms{price})"
+
     lines = {
         "Site": found["site"],
         "Unit": found["unit"] and f"{found['unit']} at {found['service_address']}",
+        "Lane": busy and str(found["lane"]),
         "From": found["replica"] or "the origin",
-        "Path": " > ".join(found["path"]) + f" ({found['delay_ms']} ms)" if found["path"] else None,
+        "Path": " > ".join(found["path"]) + f" {cost(found)}" if found["path"] else None,
         "Rule": rule and f"{rule['match']}: {rule['actions']}",
-        "Ready": ", ".join(f"{c['site']} ({c['delay_ms']} ms)" for c in found["candidates"]),
+        "Ready": ", ".join(f"{c['site']} {cost(c)}" for c in found["candidates"]),
         "Why": found["reason"],
     }
     print("\n".join(f"{name:<6} {text}" for name, text in lines.items() if text))

@@ -1,3 +1,6 @@
+from collections.abc import Iterator
+from typing import Any
+
 from hubcache._units import format_size
 from hubcache.cli._client import DEFAULT_API, ApiFlag, TokenFlag, call
 from hubcache.cli._output import JsonFlag, print_json, print_table
@@ -31,19 +34,56 @@ def command(
         ),
     )
     print_table(
-        "Links",
-        ("From", "To", "State", "Delay ms", "Rate Mbit/s", "Load Mbit/s", "Weight ms"),
-        (
-            (
-                link["from"],
-                link["to"],
-                "up" if link["up"] else "DOWN",
-                f"{link['delay_ms']:.1f}",
-                f"{link['rate_mbps']:g}" if link["rate_mbps"] else "-",
-                f"{link['load_mbps']:.1f}",
-                f"{link['weight_ms']:.1f}",
-            )
-            for link in status["links"]
-        ),
+        "Links, with rates in Mbit/s and times in ms",
+        ("From", "To", "State", "Delay", "Rate", "Load", "Full", "Weight", "Price"),
+        (*map(_link_row, status["links"]), *_backhaul_rows(status["sites"])),
     )
+    radios: dict[str, list[str]] = {}
+    for link in status["links"]:
+        if link.get("radio"):
+            radios.setdefault(link["radio"], []).append(f"{link['from']} > {link['to']}")
+    for radio, links in radios.items():
+        print(f"The radio {radio} is shared by {', '.join(links)}.")
+    if status.get("balancing"):
+        print(f"Traffic is split by price. Lane moves so far: {status['lane_moves']}.")
     print("\n".join(f"Problem: {problem}" for problem in status["problems"]) or "No problems.")
+
+
+def _link_row(link: dict[str, Any]) -> tuple[str, ...]:
+    rate = _number(link["rate_mbps"], "g")
+    if link.get("reported_rate_mbps"):
+        rate += " reported"
+    elif link.get("estimated_rate_mbps"):
+        rate = f"{link['rate_mbps']:.1f} estimated"
+    return (
+        link["from"],
+        link["to"],
+        "up" if link["up"] else "DOWN",
+        _number(link["delay_ms"]),
+        rate,
+        _number(link["load_mbps"]),
+        _number(link.get("utilisation"), ".0%"),
+        _number(link["weight_ms"]),
+        _number(link.get("price_ms")),
+    )
+
+
+def _backhaul_rows(sites: list[dict[str, Any]]) -> Iterator[tuple[str, ...]]:
+    """No probe crosses a backhaul, so its state and delay are not known."""
+    for site in sites:
+        if site["backhaul"]:
+            yield (
+                "backhaul",
+                site["name"],
+                "-",
+                "-",
+                _number(site["backhaul_rate_mbps"], "g"),
+                _number(site["backhaul_load_mbps"]),
+                _number(site.get("backhaul_utilisation"), ".0%"),
+                "-",
+                _number(site.get("backhaul_price_ms")),
+            )
+
+
+def _number(value: float | None, style: str = ".1f") -> str:
+    return "-" if value is None else format(value, style)

@@ -19,6 +19,7 @@ _NOISE_SHARE = 0.15
 _NOISE_MS = 2.0
 _JITTER_MARGIN = 2.0
 _BUSY_SHARE = 0.8
+_FULL_SHARE = 0.9
 _LOAD_SMOOTHING_S = 1.0
 _PROBES_TO_RECOVER = 5
 _QUIET_READINGS = 3
@@ -70,6 +71,8 @@ class LinkState:
     late_ms: float = 0.0
     """How much longer than the least delay the last probe took."""
     reweighed_at: float = -math.inf
+    full_s: float = 0.0
+    """For how long it, or the radio that it shares, has been full."""
 
     @property
     def least_delay_ms(self) -> float:
@@ -165,6 +168,9 @@ class Links:
         before = state.load.read_at
         state.load.read(now, received_bytes)
         state.estimate.counted(now, state.load.total_bytes)
+        airtime = _airtime((state, *self._sharers.get(way, ())))
+        full = airtime > (_BUSY_SHARE if state.full_s else _FULL_SHARE)
+        state.full_s = state.full_s + now - before if full and before is not None else 0.0
         if state.up and state.reported_rate_mbps is None:
             self._estimate(now, way)
             self._follow_estimate(now, way)

@@ -1,28 +1,42 @@
 """Where a site gets a unit from, and why."""
 
+import math
 from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
 
 from hubcache._errors import InputError
 from hubcache.controller.core import Controller
 from hubcache.controller.openflow.pipeline import Priority, Table
 from hubcache.controller.openflow.rules import ETH_IP, Entry, describe, match
 from hubcache.controller.server.views import Json, finite
+from hubcache.placement._links import Ends, LinkLoad
+
+_Loads = dict[Ends, LinkLoad]
+
+
+@dataclass(frozen=True, slots=True)
+class _Journey:
+    """How a unit's bytes reach a site."""
+
+    start: str
+    path: tuple[str, ...]
+    held: bool = False
+    """Whether `start` has the unit. Unless it has or `relays`, it asks the origin."""
+    relays: bool = False
 
 
 def routes(controller: Controller, video: str) -> Json:
     keys = [unit.key for unit in controller.content.catalogue if unit.video == video]
     if not keys:
         raise InputError(f"no player has asked for {video}")
-    addresses = {key: controller.steering.address_of(key) for key in keys}
-    holders = {key: controller.content.holders(key) for key in keys}
-    found = []
-    for site in controller.names:
-        edge = controller.fabric.state.serving_edge(site)
-        ways = Counter(_way(controller, edge, holders[key], addresses[key]) for key in keys)
-        for (start, held), units in ways.items():
-            found.append(
-                {"site": site, **_journey(controller, site, edge, start, held), "units": units}
-            )
+    loads = controller.balancing.balancer.loads()
+    units = [(k, controller.steering.address_of(k), controller.content.sources(k)) for k in keys]
+    found = [
+        {"site": site, **_describe(controller, journey, loads), "units": count}
+        for site in controller.names
+        for journey, count in Counter(_journey(controller, site, *unit) for unit in units).items()
+    ]
     return {"video": video, "routes": found}
 
 
@@ -34,14 +48,17 @@ def explain(controller: Controller, who: str, url: str) -> Json:
     unit = controller.content.catalogue.find(url)
     key = unit.key if unit else url
     edge = controller.fabric.state.serving_edge(site)
-    holders, address = controller.content.holders(key), controller.steering.address_of(key)
-    start, held = _way(controller, edge, holders, address)
-    distance_ms = controller.fabric.state.routes.distance_ms
-    names = sorted(
-        (controller.names[holder] for holder in holders), key=lambda n: distance_ms(n, site)
-    )
-    rule = _rule(controller, edge, address) if edge and not (held and start == edge) else None
-    reason = _reason(controller, edge, start, held, names, address) if edge else "no edge is alive"
+    sources, address = controller.content.sources(key), controller.steering.address_of(key)
+    journey = _journey(controller, site, key, address, sources)
+    loads = controller.balancing.balancer.loads()
+    candidates = _candidates(controller, site, key, sources[0], loads)
+    rule, reason = None, "no edge is alive"
+    if edge:
+        rule = None if journey.held and journey.start == edge else _rule(controller, edge, address)
+        reason = _reason(controller, edge, journey, candidates, address)
+        plain = _path(controller, journey.start, site, None)
+        if journey.path != plain:
+            reason += f"; to spread the load, its lane leaves the plain route, {' > '.join(plain)}"
     if unit is None:
         reason = f"no player has asked for this URL, so {reason}"
     if edge and edge != site:
@@ -51,40 +68,83 @@ def explain(controller: Controller, who: str, url: str) -> Json:
         "edge": edge,
         "unit": unit and unit.key,
         "service_address": unit and address,
-        **_journey(controller, site, edge, start, held),
+        "lane": controller.balancing.lane_of(address) if controller.balancing.active else None,
+        **_describe(controller, journey, loads),
         "rule": rule and describe(rule),
-        "candidates": [{"site": n, "delay_ms": _rounded(distance_ms(n, site))} for n in names],
+        "candidates": candidates,
         "reason": reason,
     }
 
 
-def _way(
-    controller: Controller, edge: str | None, holders: frozenset[int], address: str
-) -> tuple[str, bool]:
-    """The site that the bytes start from, and whether it holds them or asks the origin."""
+def _journey(
+    controller: Controller,
+    site: str,
+    key: str,
+    address: str,
+    sources: tuple[frozenset[int], int | None],
+) -> _Journey:
+    state, (holders, relay) = controller.fabric.state, sources
+    edge, start = state.serving_edge(site), controller.cluster.hub
     if edge is None:
-        return controller.cluster.hub, False
-    if controller.numbers[edge] in holders:
-        return edge, True
+        return _Journey(start, _path(controller, start, site, None))
     target = controller.steering.declared[controller.numbers[edge]].get(address)
-    if target and target.replica in holders:
-        return controller.names[target.replica], True
-    gateway, _ = max(controller.fabric.state.gateways[edge], key=lambda share: share[1])
-    if controller.fabric.state.wiring[gateway].router is None:
-        return controller.cluster.hub, False
-    return gateway, controller.numbers[gateway] in holders
+    gateway, _ = max(state.gateways[edge], key=lambda share: share[1])
+    if controller.numbers[edge] in holders:
+        start = edge
+    elif target and (target.replica in holders or target.replica == relay):
+        start = controller.names[target.replica]
+    elif state.wiring[gateway].router is None:
+        return _Journey(start, _path(controller, start, site, key))
+    else:
+        start = gateway
+    held = controller.numbers[start] in holders
+    # A gateway that is getting the unit gets it from the origin, which says more.
+    relays = not held and controller.numbers[start] == relay and start != gateway
+    return _Journey(start, _path(controller, start, site, key), held, relays)
 
 
-def _journey(controller: Controller, site: str, edge: str | None, start: str, held: bool) -> Json:
-    paths, by = controller.fabric.state.routes, edge or site
-    delay_ms = paths.distance_ms(start, by) + paths.distance_ms(by, site)
-    if not held:
-        delay_ms += finite(controller.strategy.network.backhaul_ms[controller.numbers[start]]) or 0
+def _path(controller: Controller, start: str, site: str, key: str | None) -> tuple[str, ...]:
+    """By way of the edge that serves the site: in the lane of `key`, or else by plain routes."""
+    state, numbers = controller.fabric.state, controller.numbers
+    edge = state.serving_edge(site) or site
+    if key is None or not controller.balancing.active:
+        to_edge = state.routes.path(start, edge)
+    else:
+        to_edge = controller.balancing.path(numbers[start], numbers[edge], key)
+    return (*to_edge, *state.routes.path(edge, site)[1:])
+
+
+def _describe(controller: Controller, journey: _Journey, loads: _Loads) -> Json:
+    from_cache = journey.held or journey.relays
+    hops = list(pairwise(journey.path))
+    delay_ms = sum(map(controller.fabric.links.weight_ms, hops)) if journey.path else math.inf
+    price_ms = sum(loads[hop].price_ms for hop in hops) if journey.path else math.inf
+    if not from_cache and (backhaul := loads.get((None, journey.start))):
+        network = controller.strategy.network.idle or controller.strategy.network
+        delay_ms += finite(network.backhaul_ms[controller.numbers[journey.start]]) or 0
+        price_ms += backhaul.price_ms
     return {
-        "replica": start if held else None,
-        "path": paths.path(start, by) + paths.path(by, site)[1:],
+        "replica": journey.start if from_cache else None,
+        "relayed": journey.relays,
+        "path": list(journey.path),
         "delay_ms": _rounded(delay_ms),
+        "price_ms": _rounded(price_ms),
     }
+
+
+def _candidates(
+    controller: Controller, site: str, key: str, holders: frozenset[int], loads: _Loads
+) -> list[Json]:
+    """The nearest first, each with the price of the path that the unit's lane has from it."""
+    distance_ms = controller.fabric.state.routes.distance_ms
+    found = []
+    for name in sorted((controller.names[h] for h in holders), key=lambda n: distance_ms(n, site)):
+        journey = _Journey(name, _path(controller, name, site, key), held=True)
+        price_ms = _describe(controller, journey, loads)["price_ms"]
+        found.append(
+            {"site": name, "delay_ms": _rounded(distance_ms(name, site)), "price_ms": price_ms}
+        )
+    return found
 
 
 def _rounded(delay_ms: float) -> float | None:
@@ -102,9 +162,10 @@ def _rule(controller: Controller, edge: str, address: str) -> Entry | None:
 
 
 def _reason(
-    controller: Controller, edge: str, start: str, held: bool, holders: list[str], address: str
+    controller: Controller, edge: str, journey: _Journey, candidates: list[Json], address: str
 ) -> str:
     number, strategy = controller.numbers[edge], controller.cluster.controller.strategy
+    start, held, priced = journey.start, journey.held, controller.advice.by_lane
     if held and start == edge:
         return f"{edge} holds the unit itself"
     if (
@@ -114,12 +175,33 @@ def _reason(
         return (
             f"the switch of {edge} has no room for the unit's rule, so it takes the default route"
         )
-    if held and len(holders) == 1:
+    if journey.relays:
+        return f"the links are busy, so {start} relays the unit, which it is still getting"
+    if held and len(candidates) == 1:
         return f"{start} has the only ready replica"
-    if held and start == holders[0]:
-        return f"{start} is the nearest of {len(holders)} ready replicas"
+    if held and priced:
+        return _reason_under_load(start, candidates)
+    if held and start == candidates[0]["site"]:
+        return f"{start} is the nearest of {len(candidates)} ready replicas"
     if held:
-        return f"the strategy {strategy} prefers {start} to {holders[0]}, which is nearer"
+        return (
+            f"the strategy {strategy} prefers {start} to {candidates[0]['site']}, which is nearer"
+        )
     gateways = " or ".join(name for name, _ in controller.fabric.state.gateways[edge])
-    why = f"the strategy {strategy} prefers the origin" if holders else "no replica is ready"
+    chooser = "the links are busy, so the unit's lane" if priced else f"the strategy {strategy}"
+    why = f"{chooser} prefers the origin" if candidates else "no replica is ready"
     return f"{why} and the fetch goes to the origin through {gateways}"
+
+
+def _reason_under_load(start: str, candidates: list[Json]) -> str:
+    prices_ms = {
+        c["site"]: math.inf if c["price_ms"] is None else c["price_ms"] for c in candidates
+    }
+    nearest, cheapest = candidates[0]["site"], min(prices_ms, key=prices_ms.__getitem__)
+    if prices_ms[start] > prices_ms[cheapest]:
+        return (
+            f"the links are busy, so units are split over replicas: this one's lane has {start}, "
+            f"although {cheapest} is cheaper just now"
+        )
+    reason = f"the links are busy, and {start} is the cheapest of {len(candidates)} ready replicas"
+    return reason if start == nearest else f"{reason}, although {nearest} is nearer"

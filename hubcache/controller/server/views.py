@@ -10,12 +10,14 @@ from hubcache.controller.core import Controller
 from hubcache.controller.network.switch import CountedRules, Switch
 from hubcache.controller.openflow.pipeline import Table
 from hubcache.controller.openflow.rules import Group, Rule, ToGroup, describe
+from hubcache.placement._links import Ends, LinkLoad
 from hubcache.topologies._cluster import Cluster
 
 Json = dict[str, Any]
 
 _SOURCES = ("local", "peer", "hub", "origin")
 _IMPLAUSIBLE_CACHE_BYTES = 10_000
+_LONG_FULL_S = 30
 
 
 def finite(value: float | None) -> float | None:
@@ -25,9 +27,9 @@ def finite(value: float | None) -> float | None:
 def status(controller: Controller) -> Json:
     replicas = list(controller.content.replicas)
     users = list(controller.fabric.host_tracker.users)
-    sites = _sites(
-        controller, Counter(r.site for r in replicas if r.ready), Counter(u.site for u in users)
-    )
+    loads = controller.balancing.balancer.loads()
+    ready_at = Counter(replica.site for replica in replicas if replica.ready)
+    sites = _sites(controller, ready_at, Counter(user.site for user in users), loads)
     ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
     fills = sum(replica.filling for replica in replicas)
     working = fills or controller.content.replicas.in_transition or controller.steering.busy
@@ -39,20 +41,7 @@ def status(controller: Controller) -> Json:
         "settled": ready and controller.content.planning.idle and not working,
         "recovering": controller.fabric.recovering,
         "sites": sites,
-        "links": [
-            {
-                "from": way[0],
-                "to": way[1],
-                "up": state.up,
-                "delay_ms": state.delay_ms,
-                "rate_mbps": state.capacity_mbps,
-                "configured_rate_mbps": state.configured_rate_mbps,
-                "estimated_rate_mbps": state.estimate.mbps,
-                "load_mbps": state.load.mbps,
-                "weight_ms": controller.fabric.links.weight_ms(way),
-            }
-            for way, state in controller.fabric.links.states.items()
-        ],
+        "links": _links(controller, loads),
         "users": [
             {
                 "address": user.address,
@@ -64,6 +53,7 @@ def status(controller: Controller) -> Json:
             for user in users
         ],
         "plan": _plan(controller),
+        "balancing": controller.balancing.active,
         "lane_moves": controller.balancing.balancer.moves,
         "fills_pending": fills,
         "flow_mods": sum(switch.flow_mods for switch in controller.fabric.switches.values()),
@@ -71,12 +61,45 @@ def status(controller: Controller) -> Json:
     }
 
 
-def _sites(controller: Controller, replicas: Counter[int], users: Counter[str]) -> list[Json]:
+def _links(controller: Controller, loads: dict[Ends, LinkLoad]) -> list[Json]:
+    links, radios = controller.fabric.links, _radios(controller)
+    return [
+        {
+            "from": way[0],
+            "to": way[1],
+            "up": state.up,
+            "radio": radios[way],
+            "delay_ms": state.delay_ms,
+            "rate_mbps": state.capacity_mbps,
+            "configured_rate_mbps": state.configured_rate_mbps,
+            "reported_rate_mbps": state.reported_rate_mbps,
+            "estimated_rate_mbps": state.estimate.mbps,
+            "load_mbps": state.load.mbps,
+            "utilisation": _utilisation(loads[way]),
+            "weight_ms": links.weight_ms(way),
+            "price_ms": finite(loads[way].price_ms),
+        }
+        for way, state in links.states.items()
+    ]
+
+
+def _radios(controller: Controller) -> dict[Ends, str | None]:
+    links = controller.balancing.balancer.links
+    return dict(zip(links.ends, links.radios, strict=True))
+
+
+def _utilisation(load: LinkLoad) -> float | None:
+    return load.utilisation if math.isfinite(load.capacity_mbps) else None
+
+
+def _sites(
+    controller: Controller, replicas: Counter[int], users: Counter[str], loads: dict[Ends, LinkLoad]
+) -> list[Json]:
     rows = []
     for number, site in enumerate(controller.cluster.sites):
         switch, edge = controller.fabric.switches[site.name], controller.edges.by_site[site.name]
         steering_rules = len(controller.steering.declared[number])
-        backhaul = controller.cluster.backhaul_of(site)
+        backhaul, inward = controller.cluster.backhaul_of(site), loads.get((None, site.name))
         rows.append(
             {
                 "name": site.name,
@@ -86,6 +109,8 @@ def _sites(controller: Controller, replicas: Counter[int], users: Counter[str]) 
                 "backhaul": switch.wiring.router is not None,
                 "backhaul_rate_mbps": backhaul and backhaul.rate_mbps,
                 "backhaul_load_mbps": switch.wiring.router and switch.backhaul_load.mbps,
+                "backhaul_utilisation": inward and _utilisation(inward),
+                "backhaul_price_ms": inward and finite(inward.price_ms),
                 "switch_connected": switch.channel is not None,
                 "rules_confirmed": switch.reconciler.confirmed,
                 "rules": len(switch.reconciler.installed or ()),
@@ -134,13 +159,26 @@ def _problems(controller: Controller) -> Iterator[str]:
         yield from _switch_problems(controller, switch)
         if not controller.edges.by_site[name].alive:
             yield f"the edge of {name} is not connected"
-    for (sender, receiver), state in fabric.links.states.items():
-        if not state.up:
-            yield f"the link from {sender} to {receiver} is down"
+    yield from dict.fromkeys(_link_problems(controller))
     if controller.content.planning.error:
         yield f"the strategy failed, so the last plan stays: {controller.content.planning.error}"
     if controller.advice.error:
         yield f"{controller.advice.error}; the default rule stood in"
+
+
+def _link_problems(controller: Controller) -> Iterator[str]:
+    radios = _radios(controller)
+    for way, state in controller.fabric.links.states.items():
+        name = f"the link from {way[0]} to {way[1]}"
+        if not state.up:
+            yield f"{name} is down"
+            continue
+        if (estimate := state.estimate.mbps) and (usual := state.configured_rate_mbps):
+            about = float(f"{estimate:.2g}")
+            yield f"{name} has faded from {usual:g} to about {about:g} Mbit/s, with no report"
+        if state.full_s > _LONG_FULL_S:
+            full = f"the radio {radios[way]}" if radios[way] else name
+            yield f"{full} has been full for over {_LONG_FULL_S} s"
 
 
 def _file_problems(cluster: Cluster) -> Iterator[str]:

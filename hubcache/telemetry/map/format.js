@@ -16,14 +16,20 @@ export function milliseconds(value) {
   return Number.isFinite(value) ? `${number(value)} ms` : UNKNOWN;
 }
 
+/** An overloaded link's price grows without bound, and would fill its column with digits. */
+export function price(valueMs) {
+  if (valueMs >= 1e6) return "> 999 s";
+  return valueMs >= 1e4 ? `${number(valueMs / 1000)} s` : milliseconds(valueMs);
+}
+
 export function bytes(value) {
   const units = ["B", "kB", "MB", "GB", "TB"];
   const power = Math.min(Math.floor(Math.log10(Math.max(value, 1)) / 3), units.length - 1);
   return `${number(value / 1000 ** power)} ${units[power]}`;
 }
 
-export function load(loadMbps, rateMbps) {
-  return rateMbps ? `${number(loadMbps)} / ${number(rateMbps)}` : number(loadMbps);
+export function linkLoad({ load_mbps: load, rate_mbps: rate, estimated_rate_mbps: estimate }) {
+  return rate ? `${number(load)} / ${rate === estimate ? "≈" : ""}${number(rate)}` : number(load);
 }
 
 export function count(amount, noun) {

@@ -37,6 +37,8 @@ function backhaul(site, scene) {
     load_mbps: site.backhaul_load_mbps,
     rate_mbps: site.backhaul_rate_mbps,
     configured_rate_mbps: site.backhaul_rate_mbps,
+    utilisation: site.backhaul_utilisation,
+    price_ms: site.backhaul_price_ms,
     used: scene.routes.some((route) => route.replica === null && route.path[0] === site.name),
   };
   return withState(link, site.true_backhaul_mbps);
@@ -93,20 +95,23 @@ function speaksForBoth(link, back) {
 /** It runs along the lane, where it keeps clear of other links, and is never upside down. */
 function label(link, x, y, angle) {
   const transform = `translate(${x} ${y}) rotate(${Math.cos(angle) < 0 ? 180 : 0})`;
-  return h("text", { class: "load", transform }, format.load(link.load_mbps, link.rate_mbps));
+  return h("text", { class: "load", transform }, format.linkLoad(link));
 }
 
 function describeLink(link) {
   const name = `${link.from ?? "The backhaul"} to ${link.to}`;
   if (link.state === "down") return `${name}: down`;
   const facts = [
-    `${format.load(link.load_mbps, link.rate_mbps)} Mbit/s`,
+    `${format.linkLoad(link)} Mbit/s`,
     link.state === "faded" && `faded from ${format.number(link.configured_rate_mbps)}`,
     link.believed_mbps &&
       link.believed_mbps !== link.rate_mbps &&
-      `the controller assumes ${format.number(link.believed_mbps)}`,
+      `the controller ${link.estimated_rate_mbps ? "estimates" : "assumes"} ${format.number(link.believed_mbps)}`,
+    link.radio && `on the radio ${link.radio}`,
+    Number.isFinite(link.utilisation) && `${format.percent(link.utilisation)} full`,
     link.from !== null && `delay ${format.milliseconds(link.delay_ms)}`,
     link.from !== null && `weight ${format.milliseconds(link.weight_ms)}`,
+    link.price_ms && `price ${format.price(link.price_ms)}`,
   ];
   return `${name}: ${facts.filter(Boolean).join(", ")}`;
 }

@@ -14,6 +14,7 @@ export function drawFacts(status) {
     Users: status.users.length,
     Replicas: sum(status.sites.map((site) => site.replicas)),
     "Steering rules": sum(status.sites.map((site) => site.steering_rules)),
+    "Lane moves": status.balancing ? status.lane_moves : null,
     "Last solve": status.plan.solve_ms && format.milliseconds(status.plan.solve_ms),
   };
   return Object.entries(facts).map(
@@ -89,7 +90,7 @@ export function drawRoutes({ chosen, routes, opened }, close) {
 }
 
 function routeRows(routes, chosen) {
-  return routes.map(({ site, replica, path, units, delay_ms: delayMs }) => {
+  return routes.map(({ site, replica, relayed, path, units, delay_ms: delayMs }) => {
     const hops = replica === null ? ["origin", ...path] : path;
     const way =
       hops.length > 1
@@ -98,7 +99,7 @@ function routeRows(routes, chosen) {
     const part = units < chosen.units && h("small", {}, ` ${units} of ${chosen.units} units`);
     return [
       site,
-      [h("span", { class: hops.length === 1 && "own" }, way), part],
+      [h("span", { class: hops.length === 1 && "own" }, way), part, relayed && h("small", {}, " relayed")],
       format.milliseconds(delayMs),
     ];
   });
@@ -129,9 +130,13 @@ export function drawSiteDetails({ opened: site, links, routes, chosen }, close) 
   const ways = links
     .filter((link) => link.from === site.name || link.to === site.name)
     .map((link) => [
-      link.to === site.name ? `from ${link.from}` : `to ${link.to}`,
-      link.up ? format.load(link.load_mbps, link.rate_mbps) : h("span", { class: "fault" }, "down"),
-      format.milliseconds(link.weight_ms),
+      [
+        link.to === site.name ? `from ${link.from}` : `to ${link.to}`,
+        link.radio && h("small", { title: link.radio }, " shared"),
+      ],
+      link.up ? format.linkLoad(link) : h("span", { class: "fault" }, "down"),
+      format.percent(link.utilisation),
+      format.price(link.price_ms),
     ]);
   const users = site.users
     .slice(0, MOST_USERS_LISTED)
@@ -148,7 +153,7 @@ export function drawSiteDetails({ opened: site, links, routes, chosen }, close) 
       total > 0 && h("p", {}, shares.join(" · ")),
       table(["Chosen", "Path", "Weight"], paths),
       table(["Holds", "Units", "Size"], holdings),
-      table(["Link", "Mbit/s", "Weight"], ways),
+      table(["Link", "Mbit/s", "Full", "Price"], ways),
       table(["User", "Watching"], users),
       unlisted > 0 && h("p", {}, `and ${unlisted} more`),
     ),

@@ -66,10 +66,12 @@ export function withState(link, trueMbps) {
   return { ...actual, state: linkState(actual) };
 }
 
-function linkState({ up, load_mbps: load, rate_mbps: rate, configured_rate_mbps: usual }) {
+function linkState(link) {
+  const { up, load_mbps: load, rate_mbps: rate, configured_rate_mbps: usual } = link;
   if (!up || rate === 0) return "down";
   if (rate && rate < FADED_SHARE * usual) return "faded";
-  return rate && load > BUSY_SHARE * rate ? "busy" : "up";
+  // A shared radio can be full although each of its links carries little.
+  return (rate && load > BUSY_SHARE * rate) || link.utilisation > BUSY_SHARE ? "busy" : "up";
 }
 
 function describeSite(site, status, videos) {

@@ -108,6 +108,32 @@ tests:
           - exp_labels: {severity: warning, from: r0, to: r2}
             exp_annotations: {summary: The link from r0 to r2 is over 90% full.}
 
+  - name: fades and shared radios
+    interval: 1m
+    input_series:
+      - {series: 'hubcache_link_configured_bytes_per_second{from="r0", to="r1"}', values: 100x10}
+      - {series: 'hubcache_link_estimated_bytes_per_second{from="r0", to="r1"}', values: 20x10}
+      - {series: 'hubcache_link_configured_bytes_per_second{from="r0", to="r2"}', values: 100x10}
+      - {series: 'hubcache_link_estimated_bytes_per_second{from="r0", to="unrated"}', values: 9x10}
+      - {series: 'hubcache_link_utilisation_ratio{from="r0", to="r1"}', values: 0.95x10}
+      - {series: 'hubcache_link_utilisation_ratio{from="r0", to="r2"}', values: 0.95x10}
+      - {series: 'hubcache_link_utilisation_ratio{from="r0", to="r3"}', values: 0.85x10}
+      - {series: 'hubcache_link_radio_info{from="r0", to="r1", radio="north"}', values: 1x10}
+      - {series: 'hubcache_link_radio_info{from="r0", to="r2", radio="north"}', values: 1x10}
+      - {series: 'hubcache_link_radio_info{from="r0", to="r3", radio="south"}', values: 1x10}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: HubcacheLinkFaded
+        exp_alerts:
+          - exp_labels: {severity: warning, from: r0, to: r1}
+            exp_annotations:
+              summary: The link from r0 to r1 has faded to about 20% of its rate, with no report.
+      - eval_time: 6m
+        alertname: HubcacheRadioSaturated
+        exp_alerts:
+          - exp_labels: {severity: warning, radio: north}
+            exp_annotations: {summary: The shared radio north is over 90% full.}
+
   - name: switches
     interval: 1m
     input_series:

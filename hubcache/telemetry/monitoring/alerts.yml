@@ -62,6 +62,27 @@ groups:
         annotations:
           summary: The link from {{ $labels.from }} to {{ $labels.to }} is over 90% full.
 
+      - alert: HubcacheRadioSaturated
+        expr: |
+          max by (cluster, radio) (
+            avg_over_time(hubcache_link_utilisation_ratio[2m])
+            * ignoring (radio) group_left (radio) hubcache_link_radio_info
+          ) > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The shared radio {{ $labels.radio }} is over 90% full.
+
+      - alert: HubcacheLinkFaded
+        expr: |
+          hubcache_link_estimated_bytes_per_second / hubcache_link_configured_bytes_per_second < 0.8
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The link from {{ $labels.from }} to {{ $labels.to }} has faded to about
+            {{ $value | humanizePercentage }} of its rate, with no report.
+
       - alert: HubcacheBackhaulSaturated
         expr: |
           avg_over_time(hubcache_backhaul_load_bytes_per_second[2m])
