@@ -213,3 +213,18 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: r0}
             exp_annotations: {summary: Over 5% of the requests from r0 to an origin fail.}
+
+  - name: a certificate runs out
+    interval: 1m
+    input_series:
+      - {series: 'hubcache_edge_certificate_expiry_timestamp_seconds{site="r1"}', values: 1209900x10}
+      - {series: 'hubcache_edge_certificate_expiry_timestamp_seconds{site="r2"}', values: 7776000x10}
+      - {series: 'hubcache_edge_certificate_expiry_timestamp_seconds{site="r3"}', values: Inf Inf Inf Inf Inf Inf Inf}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: HubcacheCertificateExpiring}
+      - eval_time: 6m
+        alertname: HubcacheCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, site: r1}
+            exp_annotations:
+              summary: A certificate at r1 has under 14 days left. The edge's log names it.

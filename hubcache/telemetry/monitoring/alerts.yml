@@ -158,3 +158,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The edge of {{ $labels.site }} cannot write to its cache directory.
+
+      - alert: HubcacheCertificateExpiring
+        expr: hubcache_edge_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: A certificate at {{ $labels.site }} has under 14 days left. The edge's log names it.
