@@ -15,6 +15,7 @@ from hubcache.edge.fetch.cache import (
     StreamingResponse,
     selected_span,
 )
+from hubcache.edge.fetch.grants import UNCACHED_HEADER
 from hubcache.edge.fetch.shared_fetch import FetchState
 from hubcache.edge.fetch.upstream import CONDITIONS, UNIT_HEADER, CacheRequest
 from hubcache.edge.http.metadata import Metadata
@@ -81,7 +82,7 @@ class Replier:
         self._role = role
 
     def source_of(self, ask: CacheRequest, answer: Answer) -> tuple[Source, str]:
-        if isinstance(answer, StreamingResponse):
+        if isinstance(answer, StreamingResponse) and answer.cache_status != "hit":
             return answer.fetch.source, answer.fetch.site
         if not ask.peer:
             return "local", self._role.site
@@ -95,6 +96,9 @@ class Replier:
         notes = source_notes(
             *self.source_of(ask, answer), None if ask.peer else answer.cache_status
         )
+        notes += answer.personal
+        if ask.peer and metadata.refusal:
+            notes += f"{UNCACHED_HEADER.title()}: {metadata.refusal}\r\n".encode()
         if ask.peer and metadata.storable:
             age_s, lifetime_s = (
                 now - metadata.generated_at,
@@ -109,6 +113,9 @@ class Replier:
         if isinstance(answer, StreamingResponse) and answer.fetch.state is FetchState.OTHER:
             kept = ("content-range", "age", "content-length")
             lines = [(n.title(), v) for n, v in answer.fetch.headers.items() if n in kept]
+            if metadata.storable:
+                lines = [line for line in lines if line[0] != "Age"]
+                lines.append(("Age", str(int(max(0, now - metadata.generated_at)))))
             head = status_line(answer.fetch.status) + metadata.block + encode_fields(lines)
             return await self._relay(request, connection, head + notes, answer, answer.fetch.stop)
         if status := metadata.precondition_status(ask.headers):

@@ -23,6 +23,21 @@ from hubcache._messages import Source
 SOURCES: tuple[Source, ...] = get_args(Source)
 FETCH_BUCKETS_S = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 
+UNCACHED_CAUSES = (
+    "no_store",
+    "private",
+    "set_cookie",
+    "vary",
+    "authorization",
+    "token",
+    "cookie",
+    "no_freshness",
+    "status",
+    "unframed",
+    "cors",
+    "no_room",
+)
+
 _PREFIX = "hubcache_edge_"
 
 
@@ -53,6 +68,7 @@ class EdgeMetrics(Collector):
         self.players = {source: SourceCounts() for source in SOURCES}
         self.failed_requests = 0
         self.stale_replies = 0
+        self.uncached = _zeros(*UNCACHED_CAUSES)
         self.peer_requests = _zeros("hit", "fetched", "absent", "mirror", "busy")
         self.peer_sent_bytes = 0
         self.fills = _zeros("done", "failed", "cancelled")
@@ -87,6 +103,7 @@ class EdgeMetrics(Collector):
             ("fills", "Fills and prefetches of units that have ended.", "result", self.fills),
             ("evictions", "Segments removed from the cache.", "reason", self.evictions),
             ("origin_errors", "Failed requests to an origin.", "reason", self.origin_errors),
+            ("uncached_replies", "Fetched replies that were not stored.", "cause", self.uncached),
             ("manifests", "New or changed manifests read.", "result", self.manifests),
             ("reloads", "Reloads of the cluster file.", "result", self.reloads),
         ):

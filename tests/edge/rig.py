@@ -64,6 +64,8 @@ class Page:
     gate: asyncio.Event | None = None
     """Holds the reply, at `gate_at` bytes of the body or else before its head."""
     gate_at: int | None = None
+    extra: object = None
+    """A function of the request, which gives more headers."""
 
 
 class Origin:
@@ -144,6 +146,7 @@ class Origin:
     def _select(page, request):
         asked, headers = request.headers, dict(page.headers)
         body = page.body(request) if callable(page.body) else page.body
+        headers |= page.extra(request) if page.extra else {}
         if page.status != 200:
             return page.status, headers, body
         etag, modified = headers.get("ETag", ""), headers.get("Last-Modified", "")

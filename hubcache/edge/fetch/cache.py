@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
+from hubcache.edge.fetch.grants import Grant
 from hubcache.edge.fetch.shared_fetch import EdgeContext, FetchState, SharedFetch
 from hubcache.edge.fetch.upstream import CONDITIONS, CacheRequest, Hop
 from hubcache.edge.http.metadata import Metadata
@@ -27,6 +28,7 @@ _MAX_ROUNDS = 8
 _SHARED_ROUNDS = 2
 _SHORT_SEGMENT_S = 30
 _PERSONAL = frozenset({"authorization", "cookie"})
+_REPLIED = (FetchState.BODY, FetchState.OTHER)
 _ORIGIN_DOWN = frozenset({500, 502, 503, 504})
 
 
@@ -52,6 +54,8 @@ class StoredResponse:
     metadata: Metadata
     pieces: list[Piece]
     cache_status: str = "hit"
+    personal: bytes = b""
+    """Header lines for this request alone."""
 
     def close(self) -> None:
         pass
@@ -64,10 +68,14 @@ class StreamingResponse:
     fetch: SharedFetch
     cursor: Cursor
     cache_status: str
+    personal: bytes = b""
+    """Header lines for this request alone."""
+    grant: Grant | None = None
+    """Where the fetch was made for another page, the CORS headers for this one."""
 
     @property
     def metadata(self) -> Metadata:
-        return self.fetch.metadata
+        return self.grant.applied_to(self.fetch.metadata) if self.grant else self.fetch.metadata
 
     def close(self) -> None:
         self.fetch.leave(self.cursor)
@@ -95,11 +103,37 @@ class Cache:
 
     async def obtain(self, ask: CacheRequest) -> Answer:
         """Raises HttpError where there is no answer to be had, and Declined to another edge."""
+        answer = await self._find(ask)
+        if not answer.metadata.suits_page(ask.headers):
+            try:
+                await self._fit_to_page(ask, answer)
+            except BaseException:
+                answer.close()
+                raise
+        self._note_variant(ask, answer.metadata)
+        return answer
+
+    async def _fit_to_page(self, ask: CacheRequest, answer: Answer) -> None:
+        """Give a copy that was fetched for another page, or for none, this one's CORS headers."""
+        context, role = self._context, self._role
+        hop = Hop.ORIGIN if role.lone or role.hub or role.gateway else Hop.HUB
+        grant = await context.grants.obtain(ask, hop, context.upstream, context.metrics)
+        if isinstance(answer, StreamingResponse):
+            answer.grant = grant
+            return
+        current = answer.stored.metadata is answer.metadata
+        answer.metadata = grant.applied_to(answer.metadata)
+        if current and grant.known:
+            answer.stored.metadata = answer.metadata  # so that the page's next hit is a plain one
+
+    async def _find(self, ask: CacheRequest) -> Answer:
         first, shared_rounds = self._first_hop(ask), _SHARED_ROUNDS if self.merge_misses else 0
         for _ in range(_MAX_ROUNDS):
             held = await self._held(ask)
-            if held and held.metadata.fresh_for(ask.headers, time.time()):
+            if held and held.metadata.current_for(ask.headers, time.time()):
                 return held
+            if not held and (kept := self._context.small_replies.find(ask, time.time())):
+                return StreamingResponse(kept, kept.join(ask), "hit")
             if "only-if-cached" in parse_directives(ask.headers.get("cache-control", "")):
                 raise HttpError(504, "there is no fresh copy in the cache")
             joined = self._joinable(ask, first) if shared_rounds and ask.method == "GET" else None
@@ -114,19 +148,19 @@ class Cache:
                 if answer is not arriving:
                     arriving.close()
             if answer:
-                self._note_variant(ask, answer.metadata)
+                answer.personal = b"" if joined else fetch.personal
                 return answer
             if fetch.state is FetchState.GO_DIRECT:
                 first = Hop.ORIGIN
-            elif fetch.state is FetchState.BODY and not fetch.metadata.storable:
+            elif fetch.state in _REPLIED and not fetch.metadata.storable:
                 shared_rounds = 0
             elif joined:
                 shared_rounds -= 1
         raise HttpError(502, "upstream gave no usable reply")
 
     def usual_variant(self, origin: Origin) -> dict[str, str]:
-        """The headers by which players last selected among an origin's variants. A fill sends
-        them too, or it would store a copy that no browser could use."""
+        """The headers by which players last selected among an origin's variants, and their page.
+        A fill sends them too, so that its copy is the one that they will want."""
         return self._variants.get(origin.url, {})
 
     def keep_pinned(self) -> None:
@@ -141,6 +175,8 @@ class Cache:
         for fetch in self._fetches():
             fetch.purged |= fetch.ask.resource.key.startswith(prefix)
         self._context.recent_bodies.take(lambda passed: passed.key.startswith(prefix))
+        self._context.small_replies.purge(prefix)
+        self._context.grants.clear()
         doomed = [stored for stored in self._context.store if stored.key.startswith(prefix)]
         for stored in doomed:
             self._context.store.drop(stored, "purged")
@@ -149,14 +185,19 @@ class Cache:
     def close(self) -> None:
         for fetch in self._fetches():
             fetch.cancel()
+        self._context.grants.close()
 
     def _note_variant(self, ask: CacheRequest, metadata: Metadata) -> None:
-        if metadata.vary and metadata.storable and not ask.fill:
-            self._variants[ask.resource.origin.url] = {
-                name: value
-                for name, value in metadata.vary
-                if value is not None and name not in _PERSONAL | CONDITIONS
-            }
+        if not metadata.storable or ask.fill or ask.method != "GET":
+            return
+        usual = self._variants.setdefault(ask.resource.origin.url, {})
+        for name, value in metadata.vary:
+            if value is not None and name not in _PERSONAL | CONDITIONS:
+                usual[name] = ask.headers.get(name, value)
+            elif name != "origin":
+                usual.pop(name, None)
+        if "origin" in ask.headers and "access-control-allow-origin" in metadata.headers():
+            usual["origin"] = ask.headers["origin"]
 
     def _fetches(self) -> list[SharedFetch]:
         return [fetch for sharing in self._context.fetches.values() for fetch in sharing]
@@ -255,12 +296,10 @@ class Cache:
         if failed:
             raise HttpError(504 if held else fetch.failure.status, str(fetch.failure))
         if fetch.state is FetchState.UNCHANGED and held and held.stored is fetch.stale:
-            shared = fetch.metadata.storable and "no-cache" not in fetch.metadata.directives()
+            shared = fetch.metadata.storable and fetch.metadata.serves_waiters()
             if own or shared:
                 return await self._again(held, fetch.metadata, "fwd=stale; fwd-status=304")
-        if fetch.state is FetchState.BODY:
-            return arriving if own or fetch.shares_with(ask) else None
-        return arriving if own and fetch.state is FetchState.OTHER else None
+        return arriving if fetch.state in _REPLIED and (own or fetch.shares_with(ask)) else None
 
     async def _again(
         self, held: StoredResponse, metadata: Metadata, cache_status: str

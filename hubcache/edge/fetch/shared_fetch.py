@@ -5,10 +5,13 @@ import logging
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from urllib.parse import urljoin
 
 from hubcache._messages import Source
+from hubcache.edge.fetch.grants import UNCACHED_HEADER, Grants
+from hubcache.edge.fetch.small_replies import MAX_BODY_BYTES, SmallReplies, is_preflight
 from hubcache.edge.fetch.transfer import Busy, GoDirect, Transfer, UpstreamError, extent
 from hubcache.edge.fetch.upstream import (
     FILL_HEADER,
@@ -19,7 +22,17 @@ from hubcache.edge.fetch.upstream import (
     UpstreamReply,
 )
 from hubcache.edge.http.metadata import Kind, Metadata, describe, limit_lifetime, revalidated
-from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, HttpError
+from hubcache.edge.http.origins import resource_at
+from hubcache.edge.http.personal import holds_token, may_hold_tokens, split_personal, uses_tokens
+from hubcache.edge.http.protocol import (
+    FROM_START,
+    SAFE_METHODS,
+    ByteRange,
+    HttpError,
+    encode_fields,
+    end_to_end,
+)
+from hubcache.edge.http.storing import Subject, named_like_media
 from hubcache.edge.storage.recent_bodies import Passed, RecentBodies
 from hubcache.edge.storage.spool import WINDOW_BYTES, Cursor, Spool
 from hubcache.edge.storage.store import Store, Stored
@@ -49,7 +62,7 @@ class FetchState(Enum):
     BODY = auto()
     """A run of the object's bytes."""
     OTHER = auto()
-    """Any other reply. It is passed on as it is, to the one who asked."""
+    """Any other reply. It is passed on as it is."""
     UNCHANGED = auto()
     """The stale copy is still good."""
     GO_DIRECT = auto()
@@ -68,6 +81,17 @@ class EdgeContext:
     recent_bodies: RecentBodies
     metrics: EdgeMetrics
     fetches: dict[str, list["SharedFetch"]]
+    grants: Grants = field(default_factory=Grants)
+    small_replies: "SmallReplies[SharedFetch]" = field(default_factory=SmallReplies)
+
+    def invalidate(self, key: str) -> None:
+        """Forget an object that has been written to."""
+        for fetch in self.fetches.get(key, ()):
+            fetch.purged = True
+        self.recent_bodies.take(lambda passed: passed.key == key)
+        self.small_replies.forget(key)
+        for stored in self.store.variants(key)[:]:
+            self.store.drop(stored, "replaced")
 
     def serving_viewers(self, first: Hop | None = None) -> bool:
         """Whether a viewer is waiting on upstream, or on fetches that start at one hop."""
@@ -102,6 +126,8 @@ class SharedFetch:
         self.failure = HttpError(502, "the fetch was given up")
         self.status = 0
         self.headers: dict[str, str] = {}
+        self.personal = b""
+        """The header lines that only the one who asked may be sent."""
         self.source: Source = "origin"
         self.site = ""
         self.stop: int | None = None
@@ -120,7 +146,7 @@ class SharedFetch:
         if self.purged or self.ask.method != "GET":
             return False
         if self.ready.is_set():
-            fresh = self.state is FetchState.BODY and self.metadata.fresh_for(
+            fresh = self.state is FetchState.BODY and self.metadata.current_for(
                 ask.headers, time.time()
             )
             return fresh and self.shares_with(ask)
@@ -137,8 +163,10 @@ class SharedFetch:
         metadata = self.metadata
         if not metadata.storable or not metadata.selected_by(ask.headers):
             return False
-        if metadata.expires <= metadata.generated_at and "no-cache" in metadata.directives():
+        if not metadata.serves_waiters():
             return False
+        if self.state is FetchState.OTHER:
+            return SmallReplies.alike(self.ask, ask) and self.spool.has(0)
         start, stop = 0, metadata.size
         if ask.byte_range and metadata.size is not None:
             start, stop = ask.byte_range.within(metadata.size) or (start, stop)
@@ -183,6 +211,7 @@ class SharedFetch:
             reply = await self._open()
             self.status, self.headers = reply.status, reply.headers
             self.source, self.site = reply.source, reply.site
+            self._set_personal_aside(reply)
             if reply.status == 304 and self.stale and self.ask.method == "GET":
                 self._refresh(self.stale, reply)
             elif self.ask.method == "GET" and (found := extent(reply)):
@@ -219,33 +248,67 @@ class SharedFetch:
     def _fill_header(self, value: str) -> dict[str, str]:
         return {FILL_HEADER: value} if self.background and self.first is not Hop.ORIGIN else {}
 
+    def _set_personal_aside(self, reply: UpstreamReply) -> None:
+        # A redirect or an error goes only to those with the same token, so it may keep its lines.
+        widely_shared = reply.status in (200, 206, 304) or is_preflight(self.ask)
+        reply.fields, personal = split_personal(self.ask.resource, reply.fields, widely_shared)
+        connection = reply.headers.get("connection", "")
+        self.personal = encode_fields(end_to_end(personal, connection, frozenset()))
+
+    def _subject(self, status: int = 200) -> Subject:
+        ask, key = self.ask, self.ask.resource.key
+        media = ask.listed or named_like_media(key) or (status != 200 and named_like_manifest(key))
+        return Subject(status, media, ask.live, is_preflight(ask))
+
+    def _describe(
+        self, reply: UpstreamReply, size: int | None, kind: Kind, status: int = 200
+    ) -> Metadata:
+        subject = self._subject(status)
+        metadata = describe(reply.fields, self.ask.headers, reply.receipt, size, kind, subject)
+        cause = reply.headers.get(UNCACHED_HEADER, "")
+        if reply.hop is not Hop.ORIGIN and cause in self._context.metrics.uncached:
+            return replace(metadata, storable=False, refusal=cause)
+        return metadata
+
     def _refresh(self, stale: Stored, reply: UpstreamReply) -> None:
         old = stale.metadata
         if reply.headers.get("etag", old.etag or "").lstrip("W/") != (old.etag or "").lstrip("W/"):
             self._context.store.drop(stale, "replaced")
             return
         self.metadata = revalidated(
-            old, reply.fields, self.ask.headers, reply.receipt, self.ask.live
+            old, reply.fields, self.ask.headers, reply.receipt, self._subject()
         )
         if self.metadata.storable:
             stale.metadata = self.metadata
         self.state = FetchState.UNCHANGED
 
     async def _receive_other(self, reply: UpstreamReply) -> None:
-        ask, store = self.ask, self._context.store
-        gone = ask.method == "GET" and reply.status in (404, 410)
-        if gone and self.stale:
-            store.drop(self.stale, "replaced")
-        if ask.method not in SAFE_METHODS and reply.status < 400:
-            for stored in store.variants(ask.resource.key)[:]:
-                store.drop(stored, "replaced")
-        metadata = describe(reply.fields, ask.headers, reply.receipt, None, "object")
-        self.metadata = replace(metadata, storable=False)
-        bodiless = ask.method == "HEAD" or reply.status in (204, 304) or reply.status < 200
+        ask, status = self.ask, reply.status
+        if ask.method not in SAFE_METHODS and status < 400:
+            self._invalidate(reply)
+        bodiless = ask.method == "HEAD" or status in (204, 304) or status < 200
         self.stop = 0 if bodiless else reply.response.content_length
+        self.metadata = self._describe(reply, None, "object", status)
+        reusable = ask.method == "GET" or (is_preflight(ask) and status < 300)
+        if not reusable or (self.stop or 0) > MAX_BODY_BYTES:
+            self.metadata = self.metadata.refused("status")
+        moved = status < 400 and self.metadata.storable
+        if self.stale and ask.method == "GET" and (moved or status in (404, 410)):
+            self._context.store.drop(self.stale, "replaced")
         self.state = FetchState.OTHER
         async with aclosing(self._transfer.body(None, 0, self.stop)) as chunks:
             await self._relay([], chunks)
+
+    def _invalidate(self, reply: UpstreamReply) -> None:
+        """A write outdates its URL, and those that the reply names at the same origin."""
+        resource, origin = self.ask.resource, self.ask.resource.origin
+        self._context.invalidate(resource.key)
+        for name in reply.headers.keys() & {"location", "content-location"}:
+            with suppress(ValueError):
+                url = urljoin(resource.url, reply.headers[name]).partition("#")[0]
+                for base in filter(None, (origin.url, origin.upstream)):
+                    if url.startswith(base + "/"):
+                        self._context.invalidate(resource_at(origin, url[len(base) :]).key)
 
     async def _receive_object(
         self, reply: UpstreamReply, start: int, stop: int | None, size: int | None
@@ -253,12 +316,19 @@ class SharedFetch:
         ask = self.ask
         listed = ask.listed or VIDEO_HEADER in reply.headers
         kind: Kind = "segment" if listed else "object"
-        metadata = describe(reply.fields, ask.headers, reply.receipt, size, kind, ask.live)
+        metadata = self._describe(reply, size, kind)
         async with aclosing(self._transfer.body(metadata, start, stop)) as chunks:
             early: list[bytes] = []
             if not listed and start == 0 and stop == size:
                 metadata = await self._read_if_manifest(reply, metadata, chunks, early)
                 stop = metadata.size
+            content_type = reply.headers.get("content-type", "")
+            if not metadata.media and may_hold_tokens(ask.resource, content_type):
+                whole = start == 0 and stop == size and await _read_all(metadata, chunks, early)
+                if not whole or self._holds_token(reply, early):
+                    metadata = metadata.refused("token")
+            self._context.grants.learn(ask, metadata)
+            self._context.small_replies.replaced(ask)
             self.metadata, self.stop, self.state = metadata, stop, FetchState.BODY
             self._drop_older_version()
             self.spool.prepare(start, stop, bool(metadata.validator) and stop is not None)
@@ -281,20 +351,24 @@ class SharedFetch:
             early.append(await anext(chunks, b""))
             if not starts_like_manifest(early[0]):
                 return metadata
-        metadata = describe(
-            reply.fields, self.ask.headers, reply.receipt, metadata.size, "manifest"
-        )
-        length = sum(map(len, early))
-        while max(length, metadata.size or 0) <= MAX_BYTES and (chunk := await anext(chunks, b"")):
-            early.append(chunk)
-            length += len(chunk)
-        if max(length, metadata.size or 0) > MAX_BYTES:
+        metadata = self._describe(reply, metadata.size, "manifest")
+        if not await _read_all(metadata, chunks, early):
             self._context.metrics.manifests["refused"] += 1
-            return metadata
+            return metadata.refused("token") if uses_tokens(resource) else metadata
+        if self._holds_token(reply, early):
+            metadata = metadata.refused("token")
         body = decoded(b"".join(early), reply.headers.get("content-encoding"))
         refresh_s = await self._context.catalogue.learn(resource.key, resource.url, body)
-        metadata = replace(metadata, size=length)
+        metadata = replace(metadata, size=sum(map(len, early)))
         return metadata if refresh_s is None else limit_lifetime(metadata, refresh_s, reply.receipt)
+
+    def _holds_token(self, reply: UpstreamReply, body: list[bytes]) -> bool:
+        if not uses_tokens(self.ask.resource):
+            return False
+        sent, encoding = b"".join(body), reply.headers.get("content-encoding", "identity")
+        text = decoded(sent, encoding)
+        unreadable = len(text) > MAX_BYTES or (text is sent and encoding != "identity")
+        return unreadable or holds_token(self.ask.resource, text)
 
     def _drop_older_version(self) -> None:
         held = self._context.store.find(self.ask.resource.key, self.ask.headers)
@@ -303,6 +377,8 @@ class SharedFetch:
 
     async def _relay(self, early: list[bytes], chunks: AsyncGenerator[bytes, None]) -> None:
         self.ready.set()
+        if self.ask.method == "GET" and self.metadata.refusal:
+            self._context.metrics.uncached[self.metadata.refusal] += 1
         spool = self.spool
         early.reverse()
         # Storing comes before any reader wakes to the last byte, so its next request is a hit.
@@ -323,9 +399,11 @@ class SharedFetch:
         return all(cursor.offset is None for cursor in self.spool.cursors)
 
     def _keep(self) -> None:
-        if self.state is not FetchState.BODY:
-            return
         ask, spool, context = self.ask, self.spool, self._context
+        if self.state is not FetchState.BODY:
+            if self.metadata.storable and not self.purged and spool.end <= MAX_BODY_BYTES:
+                context.small_replies.add(ask, self)
+            return
         key = ask.resource.key
         if self.metadata.size is None:
             self.metadata = replace(self.metadata, size=spool.end)
@@ -339,7 +417,10 @@ class SharedFetch:
             draft, spool.draft = spool.draft, None
             unused = self.background and not ask.peer
             context.store.commit(draft, key, self.metadata, spool.start, fill=unused)
-        elif spool.all_in_memory and self.metadata.kind != "manifest":
+            return
+        if context.store.capacity and context.inventory.keeps(key, ask.unit_key):
+            context.metrics.uncached["no_room"] += 1
+        if spool.all_in_memory and self.metadata.kind != "manifest":
             context.recent_bodies.add(
                 Passed(key, ask.unit_key, self.metadata, spool.start, spool.body())
             )
@@ -355,3 +436,14 @@ class SharedFetch:
         self._transfer.close()
         self.spool.finish(complete)
         self.ready.set()
+
+
+async def _read_all(
+    metadata: Metadata, chunks: AsyncGenerator[bytes, None], early: list[bytes]
+) -> bool:
+    """Read the rest of a body into `early`, unless it is too long to hold."""
+    length = sum(map(len, early))
+    while max(length, metadata.size or 0) <= MAX_BYTES and (chunk := await anext(chunks, b"")):
+        early.append(chunk)
+        length += len(chunk)
+    return max(length, metadata.size or 0) <= MAX_BYTES

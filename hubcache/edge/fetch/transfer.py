@@ -4,6 +4,7 @@ import asyncio
 import logging
 import zlib
 from collections.abc import AsyncGenerator, Iterator
+from dataclasses import replace
 
 from hubcache.edge.fetch.upstream import (
     CONNECT_ERRORS,
@@ -187,6 +188,8 @@ class Transfer:
             raise UpstreamError(
                 "the origin did not answer", isinstance(error, TimeoutError)
             ) from None
+        if self._reply.status == 204:  # it needs no length to show where it ends
+            self._reply.receipt = replace(self._reply.receipt, complete=True)
         if self._reply.status >= 500:
             self._count_failure(Hop.ORIGIN, "status")
         return self._reply

@@ -1,6 +1,7 @@
 """What is known of a response besides its body, and what a shared cache may do with it.
 
-The rules are those of RFC 9111, and of RFC 9110 for validators and preconditions.
+The rules are those of RFC 9111, of RFC 5861 for stale copies, and of RFC 9110 for validators and
+preconditions.
 """
 
 import math
@@ -10,6 +11,8 @@ from dataclasses import dataclass, replace
 from email.utils import formatdate
 from typing import Literal
 
+from hubcache.edge.http import storing
+from hubcache.edge.http.origins import CMCD_HEADERS
 from hubcache.edge.http.protocol import (
     Fields,
     by_name,
@@ -21,19 +24,20 @@ from hubcache.edge.http.protocol import (
     parse_seconds,
     tokens,
 )
+from hubcache.edge.http.storing import Subject
 
 Kind = Literal["segment", "manifest", "object"]
 """A segment that a manifest lists, a manifest, or anything else."""
 
-# Where the origin states no lifetime, it is a tenth of the object's age, within these bounds.
-HEURISTIC_MAX_S = 86_400.0
-HEURISTIC_MIN_S = 300.0
-HEURISTIC_MIN_CHANGING_S = 10.0
-"""For manifests and live segments, whose names a restarted stream uses again."""
+ANY_PAGE = "*"
 
 _PER_REPLY = frozenset({"age", "content-length", "content-range"})
 _NEVER_STALE = frozenset({"must-revalidate", "proxy-revalidate", "no-cache", "s-maxage"})
-_SHARED_DESPITE_AUTHORIZATION = frozenset({"public", "s-maxage", "must-revalidate"})
+# Every stored body is in the identity encoding, and a player's report of its state selects nothing.
+_NOT_SELECTING = CMCD_HEADERS | {"accept-encoding"}
+_OF_THE_STORED_BYTES = frozenset({"content-encoding", "content-md5", "content-digest"})
+_CORS = ("access-control-", "timing-allow-origin")
+_OBJECT = Subject()
 _ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 
 
@@ -60,17 +64,51 @@ class Metadata:
     kind: Kind = "object"
     refresh_s: float | None = None
     """The longest that it may be used, if it is a live manifest."""
+    media: bool = False
+    """Video, sound or a manifest."""
+    page: str | None = None
+    """The `Origin` that its CORS headers answer, or ANY_PAGE."""
+    refusal: str = ""
+    """Why it is not storable."""
+
+    def headers(self) -> dict[str, str]:
+        return by_name(decode_fields(self.block))
 
     def directives(self) -> dict[str, str]:
-        return parse_directives(by_name(decode_fields(self.block)).get("cache-control", ""))
+        return storing.directives_of(self.headers())
+
+    def refused(self, cause: str) -> "Metadata":
+        return replace(self, storable=False, refusal=self.refusal or cause)
 
     def selected_by(self, headers: Mapping[str, str]) -> bool:
         if not self.public and "authorization" in headers:
             return False
-        return not self.vary or all(headers.get(name) == value for name, value in self.vary)
+        return not self.vary or all(
+            headers.get(name) == value or _selector(name, headers) == value
+            for name, value in self.vary
+        )
+
+    def suits_page(self, headers: Mapping[str, str]) -> bool:
+        """Whether its CORS headers are those that the origin would send to this request."""
+        return "origin" not in headers or self.page in (ANY_PAGE, headers["origin"])
+
+    def for_page(self, page: str | None, cors: Fields) -> "Metadata":
+        """With the CORS headers that the origin gives to another page."""
+        lines = [line for line in decode_fields(self.block) if not _is_cors(line[0])] + cors
+        if cors and "origin" not in tokens(self.headers().get("vary", "")):
+            lines.append(("Vary", "Origin"))
+        return replace(self, block=encode_fields(lines), page=None if page == ANY_PAGE else page)
 
     def fresh_for(self, headers: Mapping[str, str], now: float) -> bool:
-        """Whether it may answer a request without the origin's say."""
+        """Whether it may answer a request just as it is stored. Every hit comes through here."""
+        if "origin" in headers and self.page != headers["origin"] and self.page != ANY_PAGE:
+            return False
+        if "cache-control" in headers or "pragma" in headers:
+            return self.current_for(headers, now)
+        return now < self.expires
+
+    def current_for(self, headers: Mapping[str, str], now: float) -> bool:
+        """Whether its body may answer a request without the origin's say."""
         if "cache-control" not in headers:
             return now < self.expires and "no-cache" not in headers.get("pragma", "")
         asked = parse_directives(headers["cache-control"])
@@ -86,9 +124,17 @@ class Metadata:
     def usable_on_error(self, now: float) -> bool:
         """Whether it may be served while the origin is down."""
         directives = self.directives()
+        if _NEVER_STALE & directives.keys():
+            return now < self.expires
         if "stale-if-error" in directives:
             return now < self.expires + parse_seconds(directives["stale-if-error"])
-        return now < self.expires or not _NEVER_STALE & directives.keys()
+        return True
+
+    def serves_waiters(self) -> bool:
+        """Whether it may answer those who waited for it. A live playlist often comes expired."""
+        if self.expires > self.generated_at:
+            return True
+        return self.media and not _NEVER_STALE & self.directives().keys()
 
     def same_version(self, other: "Metadata") -> bool:
         return bool(self.validator) and (self.validator, self.size) == (other.validator, other.size)
@@ -116,7 +162,7 @@ class Metadata:
         condition = headers.get("if-range")
         if condition is None or condition == self.validator:
             return True
-        return condition == self.modified and _date_is_strong(by_name(decode_fields(self.block)))
+        return condition == self.modified and _date_is_strong(self.headers())
 
     def _modified_since(self, text: str | None) -> bool | None:
         if text is None or (since := parse_date(text)) is None:
@@ -143,25 +189,26 @@ def describe(
     receipt: Receipt,
     size: int | None,
     kind: Kind,
-    live: bool = False,
+    subject: Subject = _OBJECT,
 ) -> Metadata:
     """The metadata of a response with these header lines, to a request with those headers."""
     headers = by_name(fields)
     kept = end_to_end(fields, headers.get("connection", ""), _PER_REPLY)
     if "date" not in headers:
         kept.append(("Date", formatdate(receipt.received_at, usegmt=True)))
-    directives = parse_directives(headers.get("cache-control", ""))
-    # Every upstream request asks for the identity encoding, so that header selects nothing.
-    vary = sorted(set(tokens(headers.get("vary", ""))) - {"accept-encoding"})
-    public = bool(_SHARED_DESPITE_AUTHORIZATION & directives.keys())
-    storable = (
-        receipt.complete
-        and not {"no-store", "private"} & directives.keys()
-        and "no-store" not in parse_directives(request.get("cache-control", ""))
-        and "set-cookie" not in headers
-        and "*" not in vary
-        and (public or "authorization" not in request)
-    )
+    manifest = kind == "manifest"
+    typed = headers.get("content-type", "").lower().startswith(("video/", "audio/"))
+    media = subject.media or typed or kind != "object"
+    subject = replace(subject, media=media, live=subject.live or manifest)
+    vary = set(tokens(headers.get("vary", ""))) - _NOT_SELECTING
+    open_to_all = headers.get("access-control-allow-origin") == "*" and "origin" not in vary
+    page = request.get("origin")
+    if media and not manifest and (page is None or "access-control-allow-origin" in headers):
+        vary.discard("origin")  # one copy of the bytes serves every page, with its own CORS headers
+    refusal = storing.prohibition(headers, request, subject.status)
+    if not refusal and not receipt.freshness:
+        refusal = storing.doubt(headers, request, subject, manifest, receipt.received_at)
+    refusal = refusal or ("" if receipt.complete else "unframed")
     if receipt.freshness:
         age_s, lifetime_s = receipt.freshness
         generated_at = receipt.received_at - age_s
@@ -169,8 +216,7 @@ def describe(
         # A date is cut to whole seconds, so it is taken at the end of its second.
         dated = (parse_date(headers.get("date")) or math.inf) + 1
         generated_at = min(dated, receipt.asked_at - parse_seconds(headers.get("age", "")))
-        changing = live or kind == "manifest"
-        lifetime_s = _lifetime_s(headers, directives, receipt.received_at, changing)
+        lifetime_s = storing.lifetime_s(headers, subject, receipt.received_at)
     etag, modified = headers.get("etag"), headers.get("last-modified")
     if etag:
         validator = None if etag.startswith("W/") else etag
@@ -184,23 +230,29 @@ def describe(
         validator=validator,
         generated_at=generated_at,
         expires=generated_at + lifetime_s,
-        vary=tuple((name, request.get(name)) for name in vary),
-        storable=storable,
-        public=public,
+        vary=tuple((name, _selector(name, request)) for name in sorted(vary)),
+        storable=not refusal,
+        public=bool(storing.SHARED_DESPITE_AUTHORIZATION & storing.directives_of(headers).keys()),
         kind=kind,
+        media=media,
+        page=ANY_PAGE if open_to_all else None if page == ANY_PAGE else page,
+        refusal=refusal,
     )
 
 
 def revalidated(
-    old: Metadata, fields: Fields, request: Mapping[str, str], receipt: Receipt, live: bool
+    old: Metadata, fields: Fields, request: Mapping[str, str], receipt: Receipt, subject: Subject
 ) -> Metadata:
     """`old`, updated by the header lines of a 304."""
-    fields = [line for line in fields if line[0].lower() != "content-encoding"]
+    fields = [line for line in fields if line[0].lower() not in _OF_THE_STORED_BYTES]
     replaced = {name.lower() for name, _ in fields} | {"date"}
     kept = [line for line in decode_fields(old.block) if line[0].lower() not in replaced]
-    new = describe(kept + fields, request, receipt, old.size, old.kind, live)
+    if answers_page := "access-control-allow-origin" in replaced:
+        kept = [line for line in kept if not _is_cors(line[0])]
+    new = describe(kept + fields, request, receipt, old.size, old.kind, subject)
     # The bytes are the ones fetched before, and time passing does not make their date stronger.
-    new = replace(new, validator=old.validator)
+    # Many servers leave CORS headers out of a 304, so their absence says nothing.
+    new = replace(new, validator=old.validator, page=new.page if answers_page else old.page)
     return new if old.refresh_s is None else limit_lifetime(new, old.refresh_s, receipt)
 
 
@@ -209,11 +261,13 @@ def limit_lifetime(metadata: Metadata, refresh_s: float, receipt: Receipt) -> Me
     metadata = replace(metadata, refresh_s=refresh_s)
     if receipt.freshness or metadata.expires <= receipt.asked_at + refresh_s:
         return metadata
-    directives = metadata.directives()
+    directives = parse_directives(metadata.headers().get("cache-control", ""))
     control = [f"max-age={math.floor(refresh_s)}"]
-    control += [n for n, value in directives.items() if not value and n != "immutable"]
-    if "private" in directives and "private" not in control:
-        control.append("private")
+    control += [
+        name if not value else f"{name}={value}" if value.isalnum() else f'{name}="{value}"'
+        for name, value in directives.items()
+        if name not in ("max-age", "s-maxage", "immutable", "stale-while-revalidate")
+    ]
     if "s-maxage" in directives:
         control.append(f"s-maxage={math.floor(refresh_s)}")
     fields = decode_fields(metadata.block)
@@ -226,20 +280,22 @@ def limit_lifetime(metadata: Metadata, refresh_s: float, receipt: Receipt) -> Me
     )
 
 
-def _lifetime_s(
-    headers: Mapping[str, str], directives: Mapping[str, str], now: float, changing: bool
-) -> float:
-    if "no-cache" in directives:
-        return 0
-    for name in ("s-maxage", "max-age"):
-        if name in directives:
-            return parse_seconds(directives[name])
-    date = parse_date(headers.get("date")) or now
-    if "expires" in headers:
-        return max(0, (parse_date(headers["expires"]) or 0) - date)
-    unchanged_s = date - (parse_date(headers.get("last-modified")) or date)
-    least_s = HEURISTIC_MIN_CHANGING_S if changing else HEURISTIC_MIN_S
-    return min(max(unchanged_s / 10, least_s), HEURISTIC_MAX_S)
+def cors_lines(fields: Fields) -> Fields:
+    return [line for line in fields if _is_cors(line[0])]
+
+
+def _is_cors(name: str) -> bool:
+    return name.lower().startswith(_CORS)
+
+
+def _selector(name: str, request: Mapping[str, str]) -> str | None:
+    """A request header's value, without the differences that mean nothing."""
+    value = request.get(name)
+    if value is None or '"' in value:
+        return value
+    if name == "accept-language":
+        return ",".join(sorted(tokens(value.replace(" ", ""))))
+    return ",".join(part.strip() for part in value.split(","))
 
 
 def _date_is_strong(headers: Mapping[str, str]) -> bool:

@@ -257,7 +257,9 @@ async def test_vary(edge, origin):
 
 @pytest.mark.parametrize("status", [301, 302, 401, 403, 404, 429, 500, 503])
 async def test_errors_and_redirects_pass_through_unstored(edge, origin, status):
-    origin.put("/a", b"why", status=status, headers={"Location": "/b", **CORS})
+    origin.put(
+        "/a", b"why", status=status, headers={"Location": "/b", "Cache-Control": None, **CORS}
+    )
     reply = await edge.get("/a")
     assert (reply.status, reply.body, reply.headers["Location"]) == (status, b"why", "/b")
     assert reply.headers["Access-Control-Allow-Origin"] == "*"
