@@ -10,7 +10,9 @@ from enum import Enum, auto
 from urllib.parse import urljoin
 
 from hubcache._messages import Source
-from hubcache.edge.fetch.grants import UNCACHED_HEADER, Grants
+from hubcache.edge.fetch.grants import Grants
+from hubcache.edge.fetch.inspection import Inspection
+from hubcache.edge.fetch.slices import as_slice
 from hubcache.edge.fetch.small_replies import MAX_BODY_BYTES, SmallReplies, is_preflight
 from hubcache.edge.fetch.transfer import Busy, GoDirect, Transfer, UpstreamError, extent
 from hubcache.edge.fetch.upstream import (
@@ -21,29 +23,15 @@ from hubcache.edge.fetch.upstream import (
     Upstream,
     UpstreamReply,
 )
-from hubcache.edge.http.metadata import Kind, Metadata, describe, limit_lifetime, revalidated
+from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.origins import resource_at
-from hubcache.edge.http.personal import holds_token, may_hold_tokens, split_personal, uses_tokens
-from hubcache.edge.http.protocol import (
-    FROM_START,
-    SAFE_METHODS,
-    ByteRange,
-    HttpError,
-    encode_fields,
-    end_to_end,
-)
-from hubcache.edge.http.storing import Subject, named_like_media
+from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, HttpError
 from hubcache.edge.storage.recent_bodies import Passed, RecentBodies
 from hubcache.edge.storage.spool import WINDOW_BYTES, Cursor, Spool
 from hubcache.edge.storage.store import Store, Stored
 from hubcache.edge.video.catalogue import Catalogue
 from hubcache.edge.video.inventory import Inventory
-from hubcache.edge.video.manifests import (
-    MAX_BYTES,
-    decoded,
-    named_like_manifest,
-    starts_like_manifest,
-)
+from hubcache.edge.video.slicing import is_slice_unit
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 FILL_PATIENCE_S = 1.0
@@ -51,7 +39,6 @@ FILL_PATIENCE_S = 1.0
 
 _FILL_POLL_S = 0.1
 _FINISH_UNREAD_BYTES = 16 * 2**20
-_MEDIA_TYPES = ("video/", "audio/", "image/", "text/event-stream")
 
 log = logging.getLogger(__name__)
 
@@ -121,6 +108,8 @@ class SharedFetch:
         self.stale = stale
         self.background = ask.fill
         self.purged = False
+        self.sliced = False
+        """The body is part of a large file, whose other parts can be asked for."""
         self.ready = asyncio.Event()
         self.state = FetchState.AGAIN
         self.failure = HttpError(502, "the fetch was given up")
@@ -171,6 +160,8 @@ class SharedFetch:
         if ask.byte_range and metadata.size is not None:
             start, stop = ask.byte_range.within(metadata.size) or (start, stop)
         reaches = self.stop is None or (stop is not None and stop <= self.stop)
+        if self.sliced and not ask.fill:  # its reader asks for the rest
+            reaches = start < (self.stop or 0)
         return reaches and self.spool.has(start) and start <= self.spool.end + WINDOW_BYTES
 
     def join(self, ask: CacheRequest) -> Cursor:
@@ -211,13 +202,14 @@ class SharedFetch:
             reply = await self._open()
             self.status, self.headers = reply.status, reply.headers
             self.source, self.site = reply.source, reply.site
-            self._set_personal_aside(reply)
+            seen = Inspection(self.ask, reply, self._context.catalogue, self._context.metrics)
+            self.personal = seen.personal
             if reply.status == 304 and self.stale and self.ask.method == "GET":
-                self._refresh(self.stale, reply)
+                self._refresh(self.stale, reply, seen)
             elif self.ask.method == "GET" and (found := extent(reply)):
-                await self._receive_object(reply, *found)
+                await self._receive_object(reply, seen, *found)
             else:
-                await self._receive_other(reply)
+                await self._receive_other(reply, seen)
         except GoDirect:
             self.state = FetchState.GO_DIRECT
         except UpstreamError as error:
@@ -248,47 +240,23 @@ class SharedFetch:
     def _fill_header(self, value: str) -> dict[str, str]:
         return {FILL_HEADER: value} if self.background and self.first is not Hop.ORIGIN else {}
 
-    def _set_personal_aside(self, reply: UpstreamReply) -> None:
-        # A redirect or an error goes only to those with the same token, so it may keep its lines.
-        widely_shared = reply.status in (200, 206, 304) or is_preflight(self.ask)
-        reply.fields, personal = split_personal(self.ask.resource, reply.fields, widely_shared)
-        connection = reply.headers.get("connection", "")
-        self.personal = encode_fields(end_to_end(personal, connection, frozenset()))
-
-    def _subject(self, status: int = 200) -> Subject:
-        ask, key = self.ask, self.ask.resource.key
-        media = ask.listed or named_like_media(key) or (status != 200 and named_like_manifest(key))
-        return Subject(status, media, ask.live, is_preflight(ask))
-
-    def _describe(
-        self, reply: UpstreamReply, size: int | None, kind: Kind, status: int = 200
-    ) -> Metadata:
-        subject = self._subject(status)
-        metadata = describe(reply.fields, self.ask.headers, reply.receipt, size, kind, subject)
-        cause = reply.headers.get(UNCACHED_HEADER, "")
-        if reply.hop is not Hop.ORIGIN and cause in self._context.metrics.uncached:
-            return replace(metadata, storable=False, refusal=cause)
-        return metadata
-
-    def _refresh(self, stale: Stored, reply: UpstreamReply) -> None:
+    def _refresh(self, stale: Stored, reply: UpstreamReply, seen: Inspection) -> None:
         old = stale.metadata
         if reply.headers.get("etag", old.etag or "").lstrip("W/") != (old.etag or "").lstrip("W/"):
             self._context.store.drop(stale, "replaced")
             return
-        self.metadata = revalidated(
-            old, reply.fields, self.ask.headers, reply.receipt, self._subject()
-        )
+        self.metadata = seen.revalidate(old)
         if self.metadata.storable:
             stale.metadata = self.metadata
         self.state = FetchState.UNCHANGED
 
-    async def _receive_other(self, reply: UpstreamReply) -> None:
+    async def _receive_other(self, reply: UpstreamReply, seen: Inspection) -> None:
         ask, status = self.ask, reply.status
         if ask.method not in SAFE_METHODS and status < 400:
             self._invalidate(reply)
         bodiless = ask.method == "HEAD" or status in (204, 304) or status < 200
         self.stop = 0 if bodiless else reply.response.content_length
-        self.metadata = self._describe(reply, None, "object", status)
+        self.metadata = seen.describe(None, "object", status)
         reusable = ask.method == "GET" or (is_preflight(ask) and status < 300)
         if not reusable or (self.stop or 0) > MAX_BODY_BYTES:
             self.metadata = self.metadata.refused("status")
@@ -311,64 +279,26 @@ class SharedFetch:
                         self._context.invalidate(resource_at(origin, url[len(base) :]).key)
 
     async def _receive_object(
-        self, reply: UpstreamReply, start: int, stop: int | None, size: int | None
+        self, reply: UpstreamReply, seen: Inspection, start: int, stop: int | None, size: int | None
     ) -> None:
-        ask = self.ask
-        listed = ask.listed or VIDEO_HEADER in reply.headers
-        kind: Kind = "segment" if listed else "object"
-        metadata = self._describe(reply, size, kind)
+        ask, context = self.ask, self._context
+        listed = (ask.listed and not is_slice_unit(ask.unit_key)) or VIDEO_HEADER in reply.headers
+        metadata = seen.describe(size, "segment" if listed else "object")
         async with aclosing(self._transfer.body(metadata, start, stop)) as chunks:
-            early: list[bytes] = []
-            if not listed and start == 0 and stop == size:
-                metadata = await self._read_if_manifest(reply, metadata, chunks, early)
-                stop = metadata.size
-            content_type = reply.headers.get("content-type", "")
-            if not metadata.media and may_hold_tokens(ask.resource, content_type):
-                whole = start == 0 and stop == size and await _read_all(metadata, chunks, early)
-                if not whole or self._holds_token(reply, early):
-                    metadata = metadata.refused("token")
-            self._context.grants.learn(ask, metadata)
-            self._context.small_replies.replaced(ask)
+            if not listed:
+                whole = start == 0 and stop == size
+                metadata = await seen.read_text(metadata, chunks, whole)
+                stop = metadata.size if whole else stop
+            slicing = context.catalogue.slicing
+            if part := as_slice(slicing, ask, self._wanted, reply, metadata, (start, stop)):
+                (metadata, stop), self.sliced = part, True
+            context.grants.learn(ask, metadata)
+            context.small_replies.replaced(ask)
             self.metadata, self.stop, self.state = metadata, stop, FetchState.BODY
             self._drop_older_version()
             self.spool.prepare(start, stop, bool(metadata.validator) and stop is not None)
             self.keep_if_wanted()
-            await self._relay(early, chunks)
-
-    async def _read_if_manifest(
-        self,
-        reply: UpstreamReply,
-        metadata: Metadata,
-        chunks: AsyncGenerator[bytes, None],
-        early: list[bytes],
-    ) -> Metadata:
-        """A manifest is learned before it is passed on, so its segments never arrive unknown.
-        What has been read to find out is left in `early`."""
-        resource, content_type = self.ask.resource, reply.headers.get("content-type", "").lower()
-        if not named_like_manifest(resource.key, content_type):
-            if content_type.startswith(_MEDIA_TYPES) or (metadata.size or 0) > MAX_BYTES:
-                return metadata
-            early.append(await anext(chunks, b""))
-            if not starts_like_manifest(early[0]):
-                return metadata
-        metadata = self._describe(reply, metadata.size, "manifest")
-        if not await _read_all(metadata, chunks, early):
-            self._context.metrics.manifests["refused"] += 1
-            return metadata.refused("token") if uses_tokens(resource) else metadata
-        if self._holds_token(reply, early):
-            metadata = metadata.refused("token")
-        body = decoded(b"".join(early), reply.headers.get("content-encoding"))
-        refresh_s = await self._context.catalogue.learn(resource.key, resource.url, body)
-        metadata = replace(metadata, size=sum(map(len, early)))
-        return metadata if refresh_s is None else limit_lifetime(metadata, refresh_s, reply.receipt)
-
-    def _holds_token(self, reply: UpstreamReply, body: list[bytes]) -> bool:
-        if not uses_tokens(self.ask.resource):
-            return False
-        sent, encoding = b"".join(body), reply.headers.get("content-encoding", "identity")
-        text = decoded(sent, encoding)
-        unreadable = len(text) > MAX_BYTES or (text is sent and encoding != "identity")
-        return unreadable or holds_token(self.ask.resource, text)
+            await self._relay(seen.early, chunks)
 
     def _drop_older_version(self) -> None:
         held = self._context.store.find(self.ask.resource.key, self.ask.headers)
@@ -386,12 +316,9 @@ class SharedFetch:
             await spool.make_way()
             if self._unwanted() or (self.background and not spool.draft and self._only_watched()):
                 return
-            if early:
-                spool.append(early.pop())
-            elif chunk := await anext(chunks, b""):
-                spool.append(chunk)
-            else:
+            if not (chunk := early.pop() if early else await anext(chunks, b"")):
                 break
+            spool.append(chunk if self.stop is None else chunk[: self.stop - spool.end])
         self._keep()
         self._end(complete=True)
 
@@ -436,14 +363,3 @@ class SharedFetch:
         self._transfer.close()
         self.spool.finish(complete)
         self.ready.set()
-
-
-async def _read_all(
-    metadata: Metadata, chunks: AsyncGenerator[bytes, None], early: list[bytes]
-) -> bool:
-    """Read the rest of a body into `early`, unless it is too long to hold."""
-    length = sum(map(len, early))
-    while max(length, metadata.size or 0) <= MAX_BYTES and (chunk := await anext(chunks, b"")):
-        early.append(chunk)
-        length += len(chunk)
-    return max(length, metadata.size or 0) <= MAX_BYTES
