@@ -31,7 +31,7 @@ class Balancing:
 
     def __init__(self, now: float, strategy: Strategy, fabric: Fabric) -> None:
         cluster = strategy.network.cluster
-        self.balancer = Balancer(strategy.network, Links(cluster), strategy.follows_load)
+        self.balancer = Balancer(strategy.network, Links(cluster), strategy.follows_load, live=True)
         self._strategy = strategy
         self._fabric = fabric
         self._cluster = cluster
@@ -94,7 +94,7 @@ class Balancing:
             return {(s, self.lane_of(service_address(unit, self._prefix))) for s, unit in fetching}
 
         kept = math.exp(-seconds / _MEMORY_S)
-        balancer.measure(load_mbps, seconds, kept, capped=True, in_use=in_use)
+        balancer.measure(load_mbps, seconds, kept, in_use=in_use)
         self._strategy.link_loads = balancer.loads()
 
     def follow(self) -> set[int]:

@@ -4,7 +4,7 @@ A `Strategy` sees the cluster as a `Network`. It either answers a `Problem` with
 changes `Caches` request by request. `_planner` runs one over time, for the controller and for
 replay alike, and `_registry` finds one by name. The built-in ones are in `_strategies`. They draw
 on the optimisers of `_solvers`, the papers' closed forms in `_analytic`, and `_adaptive`.
-`_links` prices the links by their load, and `_balancer` splits traffic by those prices.
+`_links` prices the loads that `_load_meter` smooths, and `_balancer` splits traffic by the prices.
 """
 
 from hubcache.placement._caches import Caches, CacheState

@@ -8,24 +8,25 @@ under steady load the moves end. This is flow deviation (Fratta, Gerla and Klein
 """
 
 import functools
+import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Sequence, Set
+from collections.abc import Callable, Collection, Iterable, Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from hubcache.placement._links import Ends, LinkLoad, Links
+from hubcache.placement._load_meter import LoadMeter, Mean
 from hubcache.placement._model import Flags, Floats, Network
 
 LANES = 16
 
 _BUSY, _IDLE = 0.2, 0.1
 """Load starts to count when some link's utilisation passes the first, and ends below the second."""
-_FULL = 0.85
-_MOST_HIDDEN = 3.0
-_MOST_BOOST = 4.0
-_DEMAND_MEMORY, _CAUTION_MEMORY, _BUSY_MEMORY = 4, 8, 30
+_FULL, _MOST_HIDDEN = 0.85, 3.0
+"""A real link that is this busy may be asked for up to this many times what it carries."""
+_DEMAND_MEMORY, _CAUTION_MEMORY = 4, 8
 """As multiples of the memory of the loads."""
 _SAMPLE = 96
 _MOVES_PER_ROUND = 4
@@ -35,6 +36,8 @@ _MOST_CAUTION = 4.0
 _FORGOTTEN = 0.02
 _LEAST_SAVING = 0.02
 _REPRICE_RATIO = 1.3
+
+_InUse = Callable[[], Set[tuple[int, int]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +56,12 @@ class Tree:
         return best if best is not None and cost_ms[best] < cost_ms[-1] else None
 
 
-class _Mean:
-    """A rate that forgets: a decaying sum of amounts over a decaying sum of times."""
-
-    def __init__(self, size: int) -> None:
-        self.value = np.zeros(size)
-        self._seconds = 0.0
-
-    def add(self, rate: Floats, seconds: float, kept: float) -> float:
-        """Give the weight that the new reading has."""
-        self._seconds = self._seconds * kept + seconds
-        weight = seconds / self._seconds
-        self.value = self.value + (rate - self.value) * weight
-        return weight
-
-
 class Balancer:
     """Tell it of each fetch that leaves a site with `note`, and of the loads with `measure`."""
 
-    def __init__(self, network: Network, links: Links, steers: bool) -> None:
-        """Unless it `steers`, it only works out the loads and the prices."""
+    def __init__(self, network: Network, links: Links, steers: bool, live: bool) -> None:
+        """Unless it `steers`, it only works out the loads and the prices. Links that are `live`
+        hide what they cannot carry, and have transfers that a move disturbs."""
         sites, count = links.core, len(links.ends)
         self.links = links
         self.trees: list[list[Tree]] | None = None
@@ -82,18 +71,14 @@ class Balancer:
         self.moves = 0
         self._idle_network = network
         self._steers = steers
-        self._load = _Mean(count)
-        self._settled_load = _Mean(count)
-        self._carried = _Mean(count)
-        self._full = np.zeros(count, dtype=bool)
-        self._variance = np.zeros(count)
-        self._noise = np.zeros(count)
+        self._live = live
+        self._meter = LoadMeter(count, live)
+        self._settled_load = Mean(count)
         self._caution = np.ones(sites)
         """Multiplies the noise for a site whose moves have undone each other."""
         self._since_moved = np.zeros(sites)
         self._last_shift = np.zeros((sites, count))
-        self._totals = _Mean(1), _Mean(1)
-        self._demand = _Mean(sites)
+        self._demand = Mean(sites)
         self._bytes = [0.0] * sites
         self._recent: list[deque[tuple[int, float]]] = [deque(maxlen=_SAMPLE) for _ in range(sites)]
         self._offered_mbps = np.zeros(count)
@@ -146,120 +131,105 @@ class Balancer:
         seconds: float,
         kept: float,
         scale: float = 1.0,
-        capped: bool = False,
-        in_use: Callable[[], Set[tuple[int, int]]] = frozenset,
+        in_use: _InUse = frozenset,
     ) -> None:
         """Take the mean loads of the last `seconds`, of which a share `kept` of the past outlives.
 
-        `scale` multiplies the noted bytes. Loads that are `capped` come from real links, which hide
-        what they cannot carry. Lanes `in_use`, by site, move last, as a move disturbs a transfer.
+        `scale` multiplies the noted bytes. Lanes that are `in_use`, by site, move last.
         """
-        load, before = self._load, self._load.value
-        weight = load.add(load_mbps, seconds, kept)
-        # A rise or fall of all loads together, as by day and night, favours no path.
-        expected = before * (load_mbps.sum() / (before.sum() or 1))
-        self._variance += ((load_mbps - expected) ** 2 - self._variance) * weight
-        # On real links, a transfer spans several readings, so they are not independent.
-        self._noise = np.sqrt(self._variance * weight * (2 if capped else 1 / 2))
-        # A replay has no transfers that a move could disturb, so it needs no caution.
-        self._caution **= kept ** (1 / _CAUTION_MEMORY) if capped else 0
-        self._since_moved *= kept
-        demand_mbps = np.array(self._bytes) * (scale * 8e-6 / seconds)
-        self._bytes = [0.0] * len(self._bytes)
-        self._demand.add(demand_mbps, seconds, kept ** (1 / _DEMAND_MEMORY) if capped else kept)
-        self._offered_mbps = load.value
-        if capped:
-            self._carried.add(load_mbps, seconds, kept**_DEMAND_MEMORY)
-            self._full = self.links.utilisation(self._carried.value) > _FULL
+        meter = self._meter
+        meter.add(load_mbps, seconds, kept)
+        self._offered_mbps = meter.load.value
         if not self._steers:
             return
-
-        # Replicas and routes outlast a quiet hour, so they are chosen for the busy ones.
-        lately, usually = self._totals
-        total = load_mbps.sum(keepdims=True)
-        lately.add(total, seconds, kept)
-        usually.add(total, float(total[0]) * seconds + 1e-12, kept ** (1 / _BUSY_MEMORY))
-        boost = min(max(usually.value[0] / (lately.value[0] or 1), 1), _MOST_BOOST)
-        busiest = boost * self.links.utilisation(load.value).max(initial=0)
+        demand_mbps = np.array(self._bytes) * (scale * 8e-6 / seconds)
+        self._bytes = [0.0] * len(self._bytes)
+        # A live reading has far fewer requests in it than a replay's.
+        self._demand.add(demand_mbps, seconds, kept ** (1 / _DEMAND_MEMORY) if self._live else kept)
+        busiest = meter.boost * self.links.utilisation(meter.load.value).max(initial=0)
         if busiest < (_BUSY if self.trees is None else _IDLE):
             self._rest()
             return
         if self.trees is None:
-            self.trees = [[tree] * LANES for tree in self._best_trees(np.zeros(len(load_mbps)))]
-            self._changed |= {(s, lane) for s in range(len(self.trees)) for lane in range(LANES)}
             # The idle time before would only dilute the means.
-            for mean, latest in ((load, load_mbps), (self._demand, demand_mbps)):
-                mean.add(latest, seconds, 0)
-            self._settled_load, self._offered_mbps = _Mean(len(load_mbps)), load.value
-            self._reprice(load.value * boost)
-        flows = [_Flows(self, site) for site in range(self.links.core)]
-        if self._full.any():
-            self._offered_mbps = self._with_hidden_demand(flows)
-        self._improve(flows, boost, functools.cache(in_use))
-        self._settled_load.add(self._offered_mbps * boost, seconds, kept ** (1 / _DEMAND_MEMORY))
-        self._since_priced *= kept
-        if self._since_priced < 0.5:
-            ratio = self.links.price_ms(self._settled_load.value).clip(1e-9, 1e300)
-            ratio /= self._priced_ms.clip(1e-9, 1e300)
-            if max(ratio.max(), 1 / ratio.min()) > _REPRICE_RATIO:
-                self._reprice(self._settled_load.value)
+            meter.load.add(load_mbps, seconds, 0)
+            self._demand.add(demand_mbps, seconds, 0)
+            self._start()
+        self._caution **= kept ** (1 / _CAUTION_MEMORY)
+        self._since_moved *= kept
+        flows = [
+            _Flows(self.links, self.network.hub, recent, mbps / LANES)
+            for recent, mbps in zip(self._recent, self._demand.value.tolist(), strict=True)
+        ]
+        self._offered_mbps = self._with_hidden_demand(flows) if self._live else meter.load.value
+        in_use = functools.cache(in_use)
+        for site, best in enumerate(self._best_trees(self._offered_mbps * meter.boost)):
+            for _ in range(_MOVES_PER_ROUND if flows[site].mbps else 0):
+                if not self._improve(site, best, flows[site], in_use):
+                    break
+        self._follow_prices(seconds, kept)
+
+    def _start(self) -> None:
+        count = len(self.links.ends)
+        self.trees = [[tree] * LANES for tree in self._best_trees(np.zeros(count))]
+        self._changed |= set(itertools.product(range(self.links.core), range(LANES)))
+        self._settled_load = Mean(count)
+        self._reprice(self._meter.load.value * self._meter.boost)
 
     def _rest(self) -> None:
         if self.trees is not None:
-            self._changed |= {(s, lane) for s in range(len(self.trees)) for lane in range(LANES)}
+            self._changed |= set(itertools.product(range(self.links.core), range(LANES)))
             self.trees, self.network = None, self._idle_network
             self._priced_ms = self.links.weight_ms
 
     def _with_hidden_demand(self, flows: Sequence["_Flows"]) -> Floats:
         """On a full link, what the sites ask for stands in for what it carries."""
         assert self.trees
-        load = self._load.value
-        asked = sum(
-            flow.of(tree) for flow, trees in zip(flows, self.trees, strict=True) for tree in trees
-        )
-        return np.where(
-            self._full,
-            np.maximum(np.minimum(asked, self._carried.value * _MOST_HIDDEN), load),
-            load,
-        )
+        load, carried = self._meter.load.value, self._meter.latest.value
+        if not (full := self.links.utilisation(carried) > _FULL).any():
+            return load
+        lanes = zip(flows, self.trees, strict=True)
+        asked = sum(flow.of(tree) for flow, trees in lanes for tree in trees)
+        return np.where(full, np.maximum(np.minimum(asked, carried * _MOST_HIDDEN), load), load)
 
-    def _improve(
-        self, flows: Sequence["_Flows"], boost: float, in_use: Callable[[], Set[tuple[int, int]]]
-    ) -> None:
+    def _improve(self, site: int, best: Tree, flows: "_Flows", in_use: _InUse) -> bool:
+        """Move one of the site's dearest lanes to `best`, if that pays."""
         assert self.trees
-        links = self.links
-        weight_ms = np.where(np.isfinite(links.weight_ms), links.weight_ms, 0)
-        noise = boost * (np.sqrt(links.by_channel(self._noise**2 / links.rate_mbps)))
-        for site, best in enumerate(self._best_trees(self._offered_mbps * boost)):
-            trees, flow = self.trees[site], flows[site]
-            for _ in range(_MOVES_PER_ROUND if flow.mbps else 0):
-                load = self._offered_mbps * boost
-                price_ms = np.where(np.isfinite(links.weight_ms), links.price_ms(load), 0)
-                cost = {
-                    tree: float((flow.of(tree) * price_ms).sum()) for tree in dict.fromkeys(trees)
-                }
-                worst = max(cost, key=cost.__getitem__)
-                shift = flow.of(best) - flow.of(worst)
-                least_saving = _LEAST_SAVING * cost[worst]
-                if -(shift * price_ms).sum() <= least_saving:
-                    break
-                busy, change = links.by_channel(load), links.by_channel(shift * boost)
-                doubt = (
-                    np.clip(noise, _LEAST_NOISE * busy, _MOST_NOISE * busy) * self._caution[site]
-                )
-                busy += np.sign(change) * doubt
-                queueing = links.queueing_cost(busy + change) - links.queueing_cost(busy)
-                if -(queueing / boost + (shift * weight_ms).sum()) <= least_saving:
-                    break
-                lanes = (lane for lane, tree in enumerate(trees) if tree is worst)
-                self._move(site, min(lanes, key=lambda lane: (site, lane) in in_use()), best)
-                undoes = (shift * self._last_shift[site]).sum() < 0
-                if undoes and self._since_moved[site] > _FORGOTTEN:
-                    self._caution[site] = min(2 * self._caution[site], _MOST_CAUTION)
-                self._last_shift[site], self._since_moved[site] = shift, 1
-                # The mean would take a while to show the move, and meanwhile ask for it again.
-                self._load.value = np.maximum(self._load.value + shift, 0)
-                self._offered_mbps = np.maximum(self._offered_mbps + shift, 0)
+        links, trees, boost = self.links, self.trees[site], self._meter.boost
+        up, load = np.isfinite(links.weight_ms), self._offered_mbps * boost
+        price_ms = np.where(up, links.price_ms(load), 0)
+        cost = {tree: float((flows.of(tree) * price_ms).sum()) for tree in dict.fromkeys(trees)}
+        worst = max(cost, key=cost.__getitem__)
+        shift, least_saving = flows.of(best) - flows.of(worst), _LEAST_SAVING * cost[worst]
+        if -(shift * price_ms).sum() <= least_saving:
+            return False
+        busy, change = links.by_channel(load), links.by_channel(shift * boost)
+        noise = boost * np.sqrt(links.by_channel(self._meter.noise**2 / links.rate_mbps))
+        doubt = np.clip(noise, _LEAST_NOISE * busy, _MOST_NOISE * busy) * self._caution[site]
+        busy += np.sign(change) * doubt
+        queueing = links.queueing_cost(busy + change) - links.queueing_cost(busy)
+        if -(queueing / boost + (shift[up] * links.weight_ms[up]).sum()) <= least_saving:
+            return False
+        lanes = (lane for lane, tree in enumerate(trees) if tree is worst)
+        self._move(site, min(lanes, key=lambda lane: (site, lane) in in_use()), best)
+        undoes = (shift * self._last_shift[site]).sum() < 0 and self._since_moved[site] > _FORGOTTEN
+        if undoes and self._live:
+            self._caution[site] = min(2 * self._caution[site], _MOST_CAUTION)
+        self._last_shift[site], self._since_moved[site] = shift, 1
+        self._meter.shift(shift)
+        self._offered_mbps = np.maximum(self._offered_mbps + shift, 0)
+        return True
+
+    def _follow_prices(self, seconds: float, kept: float) -> None:
+        """Placement hears of prices that have stayed changed, since it pays to act on them."""
+        busy_mbps = self._offered_mbps * self._meter.boost
+        self._settled_load.add(busy_mbps, seconds, kept ** (1 / _DEMAND_MEMORY))
+        self._since_priced *= kept
+        if self._since_priced < 0.5:
+            ratio = self.links.price_ms(self._settled_load.value).clip(1e-9, 1e200)
+            ratio /= self._priced_ms.clip(1e-9, 1e200)
+            if max(ratio.max(), 1 / ratio.min()) > _REPRICE_RATIO:
+                self._reprice(self._settled_load.value)
 
     def _move(self, site: int, lane: int, tree: Tree) -> None:
         assert self.trees
@@ -283,15 +253,17 @@ class Balancer:
 class _Flows:
     """What one lane of a site puts on each link under a tree, by the site's latest fetches."""
 
-    def __init__(self, balancer: Balancer, site: int) -> None:
-        self._links = links = balancer.links
+    def __init__(
+        self, links: Links, hub: int, recent: Iterable[tuple[int, float]], mbps: float
+    ) -> None:
+        self._links = links
+        self._hub = hub
         self._known: dict[Tree, Floats] = {}
-        self._hub = balancer.network.hub
         shares: dict[int, float] = {}
-        for mask, size in balancer._recent[site]:
+        for mask, size in recent:
             shares[mask] = shares.get(mask, 0) + size
         total = sum(shares.values())
-        self.mbps = float(balancer._demand.value[site]) / LANES if total else 0.0
+        self.mbps = mbps if total else 0.0
         self._rates = np.array(list(shares.values())) * (self.mbps / (total or 1))
         width = links.core // 8 + 1
         bits = np.frombuffer(b"".join(mask.to_bytes(width, "little") for mask in shares), np.uint8)

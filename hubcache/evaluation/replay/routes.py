@@ -63,7 +63,7 @@ class Routes:
         self._network = strategy.network
         cluster = self._network.cluster
         self.links = Links(cluster)
-        self.balancer = Balancer(self._network, self.links, strategy.follows_load)
+        self.balancer = Balancer(self._network, self.links, strategy.follows_load, live=False)
         self._names = [site.name for site in cluster.sites]
         self._numbers = {name: number for number, name in enumerate(self._names)}
         self._graph = weighted_graph(self._names, configured_weights(cluster))
