@@ -1,5 +1,6 @@
 """The controller's logic. It takes `now` and talks through channels, so it runs without sockets."""
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 
@@ -13,6 +14,7 @@ from hubcache.controller.network.fabric import Fabric
 from hubcache.controller.network.links import DELAY_SAMPLES
 from hubcache.controller.network.users import User
 from hubcache.controller.steering import Steering
+from hubcache.placement._links import Ends
 from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
 from hubcache.placement._registry import create_strategy
@@ -50,6 +52,7 @@ class Controller:
         self.advice = Advice(self.strategy, self.balancing, metrics)
         switches = list(self.fabric.switches.values())
         self.steering = Steering(planner, self.advice, switches, self.content.sources)
+        self.content.pacing.route = self._route
         self.awaiting_edges = True
         """Until all edges have reported, nothing is planned or steered, and none counts as dead."""
         self._started_at = self._incomplete_at = now
@@ -162,6 +165,16 @@ class Controller:
 
     def _live_edges(self) -> frozenset[str]:
         return frozenset(self.names) if self.awaiting_edges else self.edges.alive()
+
+    def _route(self, site: int, unit: str) -> list[Ends]:
+        """The links that a unit would cross on its way to a site's edge."""
+        if target := self.steering.declared[site].get(self.steering.address_of(unit)):
+            return list(itertools.pairwise(self.balancing.path(target.replica, site, unit)))
+        shares = self.advice.gateways(site, self._live_edges())
+        gateway = self.numbers[max(shares, key=lambda share: share[1])[0]]
+        links: list[Ends] = list(itertools.pairwise(self.balancing.path(gateway, site, unit)))
+        held = gateway in self.content.holders(unit)
+        return links if held else [(None, self.names[gateway]), *links]
 
     def _follow_gateways(self, review: bool = False) -> None:
         live = self._live_edges()
