@@ -1,15 +1,19 @@
 """Runs a strategy over time. The live controller and the trace replay both drive this class."""
 
+from collections import Counter
+
 import numpy as np
 
 from hubcache.placement._caches import Caches, Change
 from hubcache.placement._demand import Demand
 from hubcache.placement._model import Flags, Network, Problem, Solution
 from hubcache.placement._strategy import Strategy
+from hubcache.placement._transfers import RunningProblem
 
 _NEGLIGIBLE_DEMAND = 1e-3
 _ADOPTED_DEMAND = 0.25
 """A replica found in a cache counts as this many requests there, so that plans leave it be."""
+_MOST_REPAYMENTS = 16.0
 
 
 class Planner:
@@ -28,19 +32,35 @@ class Planner:
         self._max_units = max_units
         self._time_limit_s = time_limit_s
         self._out_of_step = False
+        self._half_life_s = half_life_s
+        self._viewers: Counter[tuple[int, str]] = Counter()
+        self._just_asked: set[tuple[int, str]] = set()
+        self._started_at: float | None = None
+        self._steady_since: float | None = None
 
     def observe(self, now: float, site: int, unit: str, size: float) -> None:
         """Show the strategy a request. Counting it in `demand` is up to the caller."""
         self._resync()
         self.strategy.observe(self.caches, now, site, unit, size)
+        if self.plans:
+            self._just_asked.add((site, unit))
 
     def set_network(self, network: Network) -> None:
+        if (network.idle or network) is not (self._network.idle or self._network):
+            self._steady_since = None
         self._network = network
         self._out_of_step = True
+
+    def add_viewer(self, site: int, unit: str, size: float) -> None:
+        self.demand.add_viewer(site, unit, size)
+        self._viewers[site, unit] += 1
 
     def remove_viewer(self, now: float, site: int, unit: str) -> None:
         """A unit that was only ever planned ahead of viewers goes when the last of them does."""
         self.demand.remove_viewer(site, unit)
+        self._viewers[site, unit] -= 1
+        if self._viewers[site, unit] <= 0:
+            del self._viewers[site, unit]
         if not self.demand.of(now, unit).any():
             self.forget(unit)
 
@@ -121,13 +141,35 @@ class Planner:
         current = np.zeros(demand.shape, dtype=bool)
         for site, row in enumerate(current):
             row[[column[unit] for unit in self.caches.contents(site) if unit in column]] = True
+        passing = np.zeros(demand.shape, dtype=bool)
+        for site, unit in (*self._viewers, *self._just_asked):
+            if unit in column:
+                passing[site, column[unit]] = True
+        self._just_asked.clear()
         faded = (demand.sum(axis=0) < _NEGLIGIBLE_DEMAND) & ~current.any(axis=0)
         if faded.any():
             for index in np.flatnonzero(faded):
                 self.demand.forget(units[index])
             units = [unit for unit, gone in zip(units, faded, strict=True) if not gone]
             size, demand, current = size[~faded], demand[:, ~faded], current[:, ~faded]
-        return Problem(self._network, units, size, demand, current, self._time_limit_s, live=True)
+            passing = passing[:, ~faded]
+        return RunningProblem(
+            *(self._network, units, size, demand, current, self._time_limit_s),
+            live=True,
+            passing=passing,
+            repayments=self._repayments(now),
+        )
+
+    def _repayments(self, now: float) -> float:
+        """A network is expected to last as long again as it has, and most faults soon pass. A move
+        has only that long to repay, so only that share of the remembered demand counts."""
+        if self._started_at is None:
+            self._started_at = now
+        if self._steady_since is None:
+            self._steady_since = now
+        remembered_s, steady_s = now - self._started_at, now - self._steady_since
+        ratio = (min(remembered_s, self._half_life_s) + 1e-9) / (steady_s + 1e-9)
+        return min(max(ratio, 1.0), _MOST_REPAYMENTS)
 
     def _follow(self, problem: Problem, placement: Flags) -> None:
         assert problem.current is not None

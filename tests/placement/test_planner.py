@@ -11,6 +11,7 @@ from hubcache.placement._planner import Planner
 from tests.evaluation.replays import line
 
 REACTIVE = ["lru", "lru-nearest", "adaptive"]
+PLANNING = ["crcbp"]
 
 
 def planner_of(name, *caches, max_units=100):
@@ -135,3 +136,45 @@ def test_nothing_is_kept_at_a_dead_edge_until_it_is_back(name):
     planner.set_network(alive)
     planner.observe(2, 1, "b", 1)
     assert changes(planner) == [("keep", 1, "b")]
+
+
+def with_a_copy_at_the_first_site(name):
+    """r1 holds `a` for its one request, and the hub has it too."""
+    network = Network.of(line(None, 1, 1))
+    planner = Planner(create_strategy(name, network), 600, 100, 5)
+    planner.observe(0, 1, "a", 1)
+    planner.demand.record(0, 1, "a", 1, count=0.5)
+    planner.replan(0)
+    assert changes(planner) == [("fill", 1, "a")]
+    return planner
+
+
+@pytest.mark.parametrize("name", PLANNING)
+def test_a_replica_moves_only_once_demand_repays_the_transfer(name):
+    planner = with_a_copy_at_the_first_site(name)
+    planner.demand.record(0, 2, "a", 1, count=0.9)
+    planner.replan(0)
+    assert changes(planner) == []
+    planner.demand.record(0, 2, "a", 1, count=1)
+    planner.replan(0)
+    assert ("fill", 2, "a") in changes(planner)
+
+
+@pytest.mark.parametrize("name", PLANNING)
+def test_what_a_viewer_will_fetch_anyway_has_no_transfer_to_repay(name):
+    planner = with_a_copy_at_the_first_site(name)
+    planner.add_viewer(2, "a", 1)
+    planner.replan(0)
+    assert ("fill", 2, "a") in changes(planner)
+
+
+@pytest.mark.parametrize("name", PLANNING)
+def test_after_a_change_of_the_network_a_move_waits_until_the_change_has_lasted(name):
+    planner = with_a_copy_at_the_first_site(name)
+    planner.demand.record(100, 2, "a", 1, count=4)
+    planner.set_network(replace(planner.strategy.network))
+    for now in (100, 110):
+        planner.replan(now)
+        assert changes(planner) == []
+    planner.replan(200)
+    assert ("fill", 2, "a") in changes(planner)

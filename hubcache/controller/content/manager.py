@@ -301,7 +301,7 @@ class ContentManager:
         new = {(after.site, unit.key): unit for unit in after.wanted} if after else {}
         demand, submit = self.planner.demand, self.planning.submit
         for site, key in new.keys() - old.keys():
-            submit(demand.add_viewer, site, key, new[site, key].size_bytes)
+            submit(self.planner.add_viewer, site, key, new[site, key].size_bytes)
             self._wanted_changed(key, key not in self._wanted)
             self._wanted.setdefault(key, Counter())[site] += 1
             if after and not after.ladder:

@@ -6,6 +6,7 @@ the origin stands in for each replica that is missing, at the cost of a miss.
 
 import math
 import time
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -19,6 +20,7 @@ from hubcache.placement._solvers.min_cost_flow import NoRoomError, Transportatio
 from hubcache.placement._solvers.programs import status_and_gap, worth_trying
 from hubcache.placement._solvers.warm_start import WarmStart, deadline_of
 from hubcache.placement._strategy import Options, Strategy
+from hubcache.placement._transfers import RunningProblem, transfer_costs_ms
 
 # Ties are broken by this share of the smallest cost: far above rounding, far below any real gain.
 _NUDGE = 1e-8
@@ -53,6 +55,9 @@ class Crcbp(Strategy):
         exact = sticky = Assignment.of(problem, delays, self.options.replicas, self._costs)
         if problem.live and in_place.any():
             sticky = exact.favouring(in_place, delays.hop_ms)
+        if isinstance(problem, RunningProblem):
+            charged = sticky.cost + transfer_costs_ms(problem, delays)
+            sticky = replace(sticky, cost=np.asfortranarray(charged))
 
         if (count := slots(problem.network.capacity, problem.size)) is not None:
             placement, optimal = self._transport(sticky, count, in_place, deadline)
