@@ -363,6 +363,15 @@ class Lab:
             self.controller.tick(self.now)
             self.settle()
 
+    def carry(self, seconds, mbps):
+        """Run with a load on some links, by (sender, receiver). A backhaul's sender is None."""
+        for _ in range(round(seconds / 0.1)):
+            for (sender, receiver), load in mbps.items():
+                wiring, counters = self.wiring[receiver], self.switches[receiver].received_bytes
+                port = wiring.link_ports[sender] if sender else wiring.router.port
+                counters[port] = counters.get(port, 0) + round(load * 12_500)
+            self.run(0.1)
+
     def status(self):
         return status(self.controller)
 

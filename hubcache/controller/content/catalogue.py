@@ -23,13 +23,16 @@ class Catalogue:
     def note(self, unit: Unit, exact: bool) -> tuple[Unit, bool]:
         """The unit as it is now known, and whether its size has changed.
 
-        URLs follow the latest report, since they may carry a token. One estimate of the size does
-        not replace another, or edges that disagree would keep the plan moving.
+        URLs follow the latest demand, since a fill may need its token, which a holding lacks. One
+        estimate of the size does not replace another, or edges that disagree would keep the plan
+        moving.
         """
         known = self._units.get(unit.key)
         size = max(unit.size_bytes, 1)
         if known and not exact and len(known.segments) == len(unit.segments):
             size = known.size_bytes
+        if known and exact and _files(known) == _files(unit):
+            unit = replace(unit, segments=known.segments)
         if size != unit.size_bytes:
             unit = replace(unit, size_bytes=size)
         self._units[unit.key] = unit
@@ -54,3 +57,8 @@ class Catalogue:
                     loose = unit
         of_video = (unit for unit in self if unit.video in (url, bare))
         return loose or min(of_video, key=lambda unit: (len(unit.key), unit.key), default=None)
+
+
+def _files(unit: Unit) -> list[tuple[str, tuple[int, int] | None]]:
+    """What tells segments apart, whatever tokens their paths and queries carry."""
+    return [(s.url.partition("?")[0].rpartition("/")[2], s.byte_range) for s in unit.segments]

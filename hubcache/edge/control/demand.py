@@ -29,6 +29,7 @@ class _Run:
     """The segments that a player has taken one after another from one rendition of a ladder."""
 
     rendition: tuple[str, str]
+    period: str | None
     slot: int
     length: int
 
@@ -153,14 +154,14 @@ class DemandReporter:
         track, position, _ = location
         assert track.rendition.segments and position is not None
         rendition, slot = (track.video, track.rendition.id), track.rendition.segments.slot(position)
-        before, length = self._runs.get((user, ladder)), 1
+        period, before, length = track.rendition.period, self._runs.get((user, ladder)), 1
         if before and before.rendition == rendition:
-            if slot == before.slot:
+            if (period, slot) == (before.period, before.slot):
                 return before.reach, False
-            # Where segments vary in length, slots may skip one. A new period starts again at 0.
-            if 0 < slot - before.slot <= 2 or position == 0:
+            # Where segments vary in length, slots may skip one.
+            if 0 < slot - before.slot <= 2 if period == before.period else position == 0:
                 length = before.length + 1
-        run = self._runs[user, ladder] = _Run(rendition, slot, length)
+        run = self._runs[user, ladder] = _Run(rendition, period, slot, length)
         return run.reach, length == 1 or bool(run.reach and self._units_ahead)
 
     def _due(self, user: str, unit_key: str, news: bool = False) -> bool | None:
