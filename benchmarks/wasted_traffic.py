@@ -46,8 +46,7 @@ def emulate(scenario: Json, strategy: str) -> Json:
     run: Json = json.loads(done.stdout)["runs"][strategy]
     if run["cpu"]["bottleneck"]:
         print(f"The run of {strategy} was short of CPU, so its times are not to be trusted.")
-    delivered_bytes = sum(int(row["size_bytes"]) for row in fetches)
-    return {**run, "delivered_bytes": delivered_bytes, "sources": [r["source"] for r in fetches]}
+    return {**run, "sources": [row["source"] for row in fetches]}
 
 
 def lone_viewer(seed: int, abr: str) -> Json:

@@ -34,4 +34,5 @@ def transfer_costs_ms(problem: RunningProblem, delays: Delays) -> Floats:
         nearest_ms = np.minimum.reduceat(distance_ms[sites], starts)
         cost_ms[cached] = np.minimum(nearest_ms, distance_ms[keeping].min(axis=0, initial=np.inf))
     cost_ms[problem.passing.T] = 0
-    return cost_ms.T * problem.repayments
+    charges_ms: Floats = cost_ms.T * problem.repayments
+    return charges_ms
