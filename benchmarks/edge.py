@@ -2,14 +2,17 @@
 
 Needs nginx and wrk. Each pair is loaded in turns on loopback, and the medians are compared.
 The edge is connected to a stand-in hub, so reporting demand is part of what is timed.
+Name parts to run only those: `python benchmarks/edge.py hits idle`.
 """
 
+import argparse
 import asyncio
 import http.client
 import json
 import os
 import shutil
 import socket
+import ssl
 import subprocess
 import sys
 import tempfile
@@ -26,6 +29,7 @@ from aiohttp import web
 
 from hubcache._messages import CHANNEL_PATH
 from hubcache.cli._output import note, print_table
+from hubcache.edge.authority import Authority
 from hubcache.edge.http.metadata import Receipt, describe
 from hubcache.edge.storage.disk import Directory, Record, write_all
 
@@ -33,6 +37,12 @@ SECONDS = 2
 CONNECTIONS = 32
 ORIGIN = "http://video.example"
 STORE_SEGMENT_BYTES = 10_000
+HIT_CASES = (
+    ("1 MB hits", 10**6, False, 1.1),
+    ("50 kB hits", 50_000, False, 0.7),
+    ("1 MB hits over TLS", 10**6, True, 0.8),
+)
+"""Each with its size, whether it is over TLS, and the ratio to reach."""
 SAME_SPEED = 0.9
 """What counts as just as fast, given the noise between runs."""
 
@@ -43,6 +53,10 @@ http {{
   client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .;
   scgi_temp_path .;
   server {{ listen 127.0.0.1:{port}; root www; }}
+  server {{
+    listen 127.0.0.1:{tls_port} ssl; root www; ssl_protocols TLSv1.2 TLSv1.3;
+    ssl_certificate server.pem; ssl_certificate_key server.key;
+  }}
 }}
 """
 RANDOM_SEGMENT_LUA = """
@@ -56,6 +70,12 @@ Row = tuple[str, str, str, str, str, str]
 
 
 @dataclass(frozen=True)
+class Nginx:
+    plain: str
+    secure: str
+
+
+@dataclass(frozen=True)
 class Edge:
     pid: int
     endpoint: str
@@ -64,9 +84,13 @@ class Edge:
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.partition(field + ":")[2].split()[0]) * 1024 / 1e6
 
-    def download(self, path: str) -> str:
+    def download(self, path: str, ca_file: Path | None = None) -> str:
         """Returns where the edge found it."""
-        with closing(http.client.HTTPConnection(self.endpoint, timeout=60)) as connection:
+        connection = http.client.HTTPConnection(self.endpoint, timeout=60)
+        if ca_file:
+            context = ssl.create_default_context(cafile=ca_file)
+            connection = http.client.HTTPSConnection(self.endpoint, timeout=60, context=context)
+        with closing(connection):
             connection.request("GET", path)
             reply = connection.getresponse()
             while reply.read(2**20):
@@ -85,24 +109,27 @@ def process(*command: object) -> Iterator["subprocess.Popen[str]"]:
 
 
 @contextmanager
-def nginx(root: Path) -> Iterator[str]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    (root / "nginx.conf").write_text(NGINX_CONF.format(port=port))
+def nginx(root: Path) -> Iterator[Nginx]:
+    loopback = ("127.0.0.1", 0)
+    with socket.create_server(loopback) as first, socket.create_server(loopback) as second:
+        port, tls_port = first.getsockname()[1], second.getsockname()[1]
+    (root / "nginx.conf").write_text(NGINX_CONF.format(port=port, tls_port=tls_port))
     with process(program("nginx"), "-p", root, "-c", "nginx.conf", "-e", "stderr") as server:
         while not (root / "nginx.pid").exists() and server.poll() is None:
             time.sleep(0.05)
-        yield f"127.0.0.1:{port}"
+        yield Nginx(f"127.0.0.1:{port}", f"127.0.0.1:{tls_port}")
 
 
 @contextmanager
 def edge(
-    root: Path, name: str, upstream: str, cache: str | None = None, memory: str | None = None
+    root: Path, name: str, upstream: Nginx, cache: str | None = None, memory: str | None = None
 ) -> Iterator[Edge]:
+    source = {"upstream": f"http://{upstream.plain}"}
+    secure = {"url": "https://127.0.0.1", "cert_file": "server.pem", "key_file": "server.key"}
     cluster = {
         "hub": "r0",
         "sites": [{"name": "r0", "cache": cache, "edge": {"directory": str(root / name)}}],
-        "origins": [{"url": ORIGIN, "upstream": f"http://{upstream}"}],
+        "origins": [{"url": ORIGIN} | source, secure | source],
         "caching": {"memory": memory},
         "controller": {"socket": str(root / "hub.sock")},
     }
@@ -163,18 +190,25 @@ def limit(case: str, megabytes: float, most: int) -> Row:
     return (case, f"{megabytes:.1f} MB", "-", "-", f"{most} MB", verdict)
 
 
-def hit_rows(root: Path, upstream: str) -> Iterator[Row]:
+def hit_rows(root: Path, upstream: Nginx) -> Iterator[Row]:
     with edge(root, "hits", upstream) as cache:
-        cache.download("/v/manifest.mpd")
-        for number, label, size, target in ((1, "1 MB", 10**6, 0.9), (2, "50 kB", 50_000, 0.45)):
-            path = f"/v/{number}.m4s"
+        for number, (label, size, secure, target) in enumerate(HIT_CASES, 1):
+            path, ca_file = f"/v/{number}.m4s", root / "ca.pem" if secure else None
             (root / "www" / path[1:]).write_bytes(os.urandom(size))
-            assert [cache.download(path) for _ in range(2)] == ["origin", "local"]
-            ours, theirs = f"http://{cache.endpoint}{path}", f"http://{upstream}{path}"
-            yield compare(f"{label} hits, against nginx", [ours], [theirs], target)
+            cache.download("/v/manifest.mpd", ca_file)
+            assert [cache.download(path, ca_file) for _ in range(2)] == ["origin", "local"]
+            scheme, other = ("https", upstream.secure) if secure else ("http", upstream.plain)
+            ours, theirs = f"{scheme}://{cache.endpoint}{path}", f"{scheme}://{other}{path}"
+            yield compare(f"{label}, against nginx", [ours], [theirs], target)
 
 
-def memory_rows(root: Path, upstream: str) -> Iterator[Row]:
+def idle_rows(root: Path, upstream: Nginx) -> Iterator[Row]:
+    with edge(root, "idle", upstream) as cache:
+        time.sleep(1)
+        yield limit("idle, with a certificate", cache.megabytes("VmRSS"), 70)
+
+
+def memory_rows(root: Path, upstream: Nginx) -> Iterator[Row]:
     with (root / "www" / "film").open("wb") as film:
         film.truncate(10**9)
     for label, capacity in (("relaying", "10 MB"), ("relaying and storing", "2 GB")):
@@ -182,8 +216,6 @@ def memory_rows(root: Path, upstream: str) -> Iterator[Row]:
         with edge(root, label, upstream, capacity) as cache:
             time.sleep(1)
             idle = cache.megabytes("VmRSS")
-            if label == "relaying":
-                yield limit("idle", idle, 70)
             with closing(http.client.HTTPConnection(cache.endpoint)) as slow:
                 slow.request("GET", "/film?slow")
                 slow.getresponse().read(1)
@@ -208,7 +240,7 @@ def fill_store(path: Path, count: int) -> None:
             os.close(fd)
 
 
-def store_rows(root: Path, upstream: str) -> Iterator[Row]:
+def store_rows(root: Path, upstream: Nginx) -> Iterator[Row]:
     """Segments are chosen at random. The small store fits in the hot set, unlike the large."""
 
     def load(cache: Edge, count: int) -> list[object]:
@@ -237,16 +269,24 @@ def store_rows(root: Path, upstream: str) -> Iterator[Row]:
             yield (f"memory with 100,000 stored, {hot_set}", in_use, "-", "-", "-", "-")
 
 
+PARTS = {"hits": hit_rows, "idle": idle_rows, "memory": memory_rows, "store": store_rows}
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := set(names) - set(PARTS):
+        parser.error(f"unknown part {min(unknown)!r}")
     with tempfile.TemporaryDirectory() as temporary:
         root = Path(temporary)
         root.chmod(0o755)  # nginx's worker drops root
         (root / "www" / "v").mkdir(parents=True)
         (root / "www" / "v" / "manifest.mpd").write_text(MANIFEST)
+        Authority(root).issue("server", "127.0.0.1")
         start_hub(root / "hub.sock")
         with nginx(root) as upstream:
-            parts = (hit_rows, memory_rows, store_rows)
-            rows = [row for part in parts for row in part(root, upstream)]
+            rows = [row for name in names for row in PARTS[name](root, upstream)]
     print_table("Edge", ("Case", "Edge", "Baseline", "Ratio", "Target", "Verdict"), rows)
 
 

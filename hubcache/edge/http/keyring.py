@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import ssl
 import time
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from hubcache.topologies import Cluster
 EDGES = "edge.tls"
 """Names the credentials between edges, as a URL names an origin's."""
 
+_NO_NAME = re.compile(r"[\d.]*|localhost")  # some tools send the address that they were given
 _NOTICE_DAYS = 14
 _DAY_S = 86_400
 
@@ -88,12 +90,13 @@ class Keyring:
     def for_player(self, name: str | None, dialled: Endpoint | None) -> ssl.SSLContext | None:
         """The context of the origin that a player names, having dialled this edge or else
         `dialled`. A player that was given an address sends no name."""
-        host = name.lower().removesuffix(".") if name else None
+        host = (name or "").lower().removesuffix(".")
         if dialled:
             url = self._urls.get(host or dialled[0], {}).get(dialled[1])
         else:
-            by_port = self._urls.get(host or next(iter(self._urls), ""), {})
-            url = next(iter(by_port.values()), None)
+            if host not in self._urls and _NO_NAME.fullmatch(host):
+                host = next(iter(self._urls), "")
+            url = next(iter(self._urls.get(host, {}).values()), None)
         return self._watched[url].current.server if url else None
 
     @property
