@@ -158,6 +158,18 @@ def test_players_go_to_the_nearest_live_edge(live, served_at):
     assert arrival.end == (served_at, wiring[served_at].edge.port)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "port", "quic_ends"), [("https", 443, "r4"), ("http", 80, "r0")]
+)
+def test_quic_to_an_https_origin_goes_to_the_edge_to_be_refused(scheme, port, quic_ends):
+    files = {"cert_file": "a.pem", "key_file": "a.key"} if scheme == "https" else {}
+    tables, wiring = compiled(diamond(origins=[{"url": f"{scheme}://{ORIGIN}", **files}]), [USER])
+    packet = from_user(ORIGIN, port)
+    assert walk(tables, wiring, "r4", packet).end == ("r4", wiring["r4"].edge.port)
+    packet |= {"ip_proto": 17, "udp_dst": packet.pop("tcp_dst")}
+    assert walk(tables, wiring, "r4", packet).end[0] == quic_ends
+
+
 def test_with_no_live_edge_players_reach_the_origin():
     tables, wiring = compiled(diamond(), [USER], live=set())
     assert walk(tables, wiring, "r4", from_user(ORIGIN, 80)).end == ("r0", wiring["r0"].router.port)
