@@ -29,12 +29,14 @@ from hubcache.edge.fetch.cache import Cache, Role
 from hubcache.edge.fetch.manifest_loader import ManifestLoader
 from hubcache.edge.fetch.shared_fetch import EdgeContext
 from hubcache.edge.fetch.upstream import Upstream
+from hubcache.edge.http.access_log import AccessLog
 from hubcache.edge.http.handshakes import Handshakes
 from hubcache.edge.http.keyring import Keyring
 from hubcache.edge.http.origins import Origins
 from hubcache.edge.http.protocol import HttpError, Request, escape_url
 from hubcache.edge.http.server import Connection, Handler, Handshake, Rest, Server
 from hubcache.edge.proxy import Proxy
+from hubcache.edge.purging import taking_purges
 from hubcache.edge.storage.disk import Directory
 from hubcache.edge.storage.recent_bodies import RecentBodies
 from hubcache.edge.storage.store import Store
@@ -62,6 +64,7 @@ class Edge:
         self.metrics = metrics = EdgeMetrics()
         self._cluster = cluster
         self._site = site = cluster.site(name)
+        self._path = path
         self._stack = stack
         is_hub = name == cluster.hub
         role = Role(name, site.edge.address is None, is_hub, is_hub or site.backhaul is not None)
@@ -127,9 +130,14 @@ class Edge:
         settings, plan = self._site.edge, self._cluster.addressing
         await self._manifest_loader.recall()
         host = str(settings.address or "127.0.0.1")
-        players = self._listen(
-            listen or (host, plan.player_port), self._proxy.player, self._tls.player
-        )
+        serve: Handler = self._proxy.player
+        if settings.access_log:
+            access_log = AccessLog(settings.access_log)
+            self._stack.callback(access_log.flush)
+            serve = access_log.around(serve, self._proxy.logged_url)
+        if not settings.address:
+            await self._stack.enter_async_context(taking_purges(self._path, self._purge))
+        players = self._listen(listen or (host, plan.player_port), serve, self._tls.player)
         peers = metrics = None
         if settings.address:
             peers = self._listen((host, plan.peer_port), self._proxy.peer, self._tls.peer)

@@ -7,6 +7,7 @@ which a connection's first byte tells apart.
 import asyncio
 import logging
 import socket
+import struct
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -171,6 +172,13 @@ class Connection:
         """Keep the kernel from taking megabytes that the client has not asked for. 0 lifts it."""
         with suppress(OSError, AttributeError):
             self.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, most_bytes)
+
+    def window_bytes(self) -> int:
+        """The room that the client last offered (`tcpi_snd_wnd`), or 0 where that is not told."""
+        with suppress(OSError, AttributeError, struct.error):
+            info = self.stream.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 232)
+            return int(struct.unpack_from("I", info, 228)[0])
+        return 0
 
     def reset_on_close(self, reset: bool) -> None:
         self.stream.reset_on_close(reset)
