@@ -6,9 +6,11 @@ Viewers at one site stream from a hub that has every video, over two paths of 2 
 `fade`: one busy link falls to a fifth and later recovers, and the controller is told of neither.
 The other link is then asked for more than it carries, and must not be taken for faded.
 `steady`: the viewers want a little less than the two paths carry together.
+"Lag" is the controller's slowest answer. Much over 0.3 s, the machine was too busy to trust the run.
 """
 
 import argparse
+import math
 import statistics
 import time
 from collections.abc import Iterator
@@ -59,7 +61,7 @@ def streaming(seed: int, tcp: str | None, bitrate_kbps: int, seconds: int) -> It
         ],
     } | ({"congestion_control": tcp} if tcp else {})
     with Testbed(validate(Scenario, scenario, "benchmark"), "adaptive") as bed:
-        Audience(bed)
+        time.sleep(max(Audience(bed).epoch - time.monotonic(), 0))
         yield bed
 
 
@@ -84,6 +86,11 @@ def right_from_s(samples: list[Sample], true_mbps: float) -> str:
             break
         since_s = at_s
     return "never" if since_s is None else f"{since_s:.1f}"
+
+
+def slowest_answer_s(samples: list[Sample]) -> str:
+    gaps_s = (after - before for (before, _), (after, _) in pairwise(samples))
+    return f"{max(gaps_s, default=math.inf) - SAMPLE_S:.1f}"
 
 
 def false_fades(samples: list[Sample], but: tuple[str, str] | None = None) -> int:
@@ -115,12 +122,14 @@ def fade(seed: int, tcp: str | None) -> tuple[object, ...]:
         right_from_s(after, RATE_MBPS),
         f"{statistics.mean(link(s, OTHER)['load_mbps'] for _, s in during) / RATE_MBPS:.0%}",
         max(false_fades(before), false_fades([*before, *during, *after], but=FADING)),
+        slowest_answer_s([*before, *during, *after]),
     )
 
 
 def steady(seed: int, tcp: str | None) -> tuple[object, ...]:
     with streaming(seed, tcp, 200, 75) as bed:
         periods = [watch(bed, 10) for _ in range(7)]
+    samples = [sample for period in periods for sample in period]
 
     def utilisations(way: tuple[str, str]) -> str:
         means = (statistics.mean(link(s, way)["load_mbps"] for _, s in p) for p in periods)
@@ -137,7 +146,8 @@ def steady(seed: int, tcp: str | None) -> tuple[object, ...]:
         utilisations(OTHER),
         increases("lane_moves"),
         increases("flow_mods"),
-        false_fades([sample for period in periods for sample in period]),
+        false_fades(samples),
+        slowest_answer_s(samples),
     )
 
 
@@ -170,7 +180,7 @@ def main() -> None:
             for seed in arguments.seeds:
                 rows.append(run(seed, tcp))
                 note(f"{name}: {rows[-1]}")
-        print_table(title, ("TCP", "Seed", *columns), rows)
+        print_table(title, ("TCP", "Seed", *columns, "Lag, s"), rows)
 
 
 if __name__ == "__main__":
