@@ -16,11 +16,10 @@ _Loads = dict[Ends, LinkLoad]
 
 
 @dataclass(frozen=True, slots=True)
-class _Journey:
-    """How a unit's bytes reach a site."""
+class _Source:
+    """Where a unit's bytes start from."""
 
     start: str
-    path: tuple[str, ...]
     held: bool = False
     """Whether `start` has the unit. Unless it has or `relays`, it asks the origin."""
     relays: bool = False
@@ -31,12 +30,22 @@ def routes(controller: Controller, video: str) -> Json:
     if not keys:
         raise InputError(f"no player has asked for {video}")
     loads = controller.balancing.balancer.loads()
-    units = [(k, controller.steering.address_of(k), controller.content.sources(k)) for k in keys]
-    found = [
-        {"site": site, **_describe(controller, journey, loads), "units": count}
-        for site in controller.names
-        for journey, count in Counter(_journey(controller, site, *unit) for unit in units).items()
-    ]
+    units, of_lane = [], dict[int, str]()
+    for key in keys:
+        address = controller.steering.address_of(key)
+        # The units of a lane share their paths, so one stands for all.
+        alike = of_lane.setdefault(controller.balancing.lane_of(address), key)
+        units.append((alike, address, controller.content.sources(key)))
+    found = []
+    for site in controller.names:
+        ways = Counter[tuple[_Source, tuple[str, ...]]]()
+        lanes = Counter((_source(controller, site, at, held), key) for key, at, held in units)
+        for (source, key), count in lanes.items():
+            ways[source, _path(controller, source.start, site, key)] += count
+        found += [
+            {"site": site, **_describe(controller, source, path, loads), "units": count}
+            for (source, path), count in ways.items()
+        ]
     return {"video": video, "routes": found}
 
 
@@ -49,15 +58,16 @@ def explain(controller: Controller, who: str, url: str) -> Json:
     key = unit.key if unit else url
     edge = controller.fabric.state.serving_edge(site)
     sources, address = controller.content.sources(key), controller.steering.address_of(key)
-    journey = _journey(controller, site, key, address, sources)
+    source = _source(controller, site, address, sources)
+    path = _path(controller, source.start, site, key)
     loads = controller.balancing.balancer.loads()
     candidates = _candidates(controller, site, key, sources[0], loads)
     rule, reason = None, "no edge is alive"
     if edge:
-        rule = None if journey.held and journey.start == edge else _rule(controller, edge, address)
-        reason = _reason(controller, edge, journey, candidates, address)
-        plain = _path(controller, journey.start, site, None)
-        if journey.path != plain:
+        rule = None if source.held and source.start == edge else _rule(controller, edge, address)
+        reason = _reason(controller, edge, source, candidates, address)
+        plain = _path(controller, source.start, site, None)
+        if path != plain:
             reason += f"; to spread the load, its lane leaves the plain route, {' > '.join(plain)}"
     if unit is None:
         reason = f"no player has asked for this URL, so {reason}"
@@ -69,24 +79,20 @@ def explain(controller: Controller, who: str, url: str) -> Json:
         "unit": unit and unit.key,
         "service_address": unit and address,
         "lane": controller.balancing.lane_of(address) if controller.balancing.active else None,
-        **_describe(controller, journey, loads),
+        **_describe(controller, source, path, loads),
         "rule": rule and describe(rule),
         "candidates": candidates,
         "reason": reason,
     }
 
 
-def _journey(
-    controller: Controller,
-    site: str,
-    key: str,
-    address: str,
-    sources: tuple[frozenset[int], int | None],
-) -> _Journey:
+def _source(
+    controller: Controller, site: str, address: str, sources: tuple[frozenset[int], int | None]
+) -> _Source:
     state, (holders, relay) = controller.fabric.state, sources
     edge, start = state.serving_edge(site), controller.cluster.hub
     if edge is None:
-        return _Journey(start, _path(controller, start, site, None))
+        return _Source(start)
     target = controller.steering.declared[controller.numbers[edge]].get(address)
     gateway, _ = max(state.gateways[edge], key=lambda share: share[1])
     if controller.numbers[edge] in holders:
@@ -94,13 +100,13 @@ def _journey(
     elif target and (target.replica in holders or target.replica == relay):
         start = controller.names[target.replica]
     elif state.wiring[gateway].router is None:
-        return _Journey(start, _path(controller, start, site, key))
+        return _Source(start)
     else:
         start = gateway
     held = controller.numbers[start] in holders
     # A gateway that is getting the unit gets it from the origin, which says more.
     relays = not held and controller.numbers[start] == relay and start != gateway
-    return _Journey(start, _path(controller, start, site, key), held, relays)
+    return _Source(start, held, relays)
 
 
 def _path(controller: Controller, start: str, site: str, key: str | None) -> tuple[str, ...]:
@@ -114,19 +120,21 @@ def _path(controller: Controller, start: str, site: str, key: str | None) -> tup
     return (*to_edge, *state.routes.path(edge, site)[1:])
 
 
-def _describe(controller: Controller, journey: _Journey, loads: _Loads) -> Json:
-    from_cache = journey.held or journey.relays
-    hops = list(pairwise(journey.path))
-    delay_ms = sum(map(controller.fabric.links.weight_ms, hops)) if journey.path else math.inf
-    price_ms = sum(loads[hop].price_ms for hop in hops) if journey.path else math.inf
-    if not from_cache and (backhaul := loads.get((None, journey.start))):
+def _describe(
+    controller: Controller, source: _Source, path: tuple[str, ...], loads: _Loads
+) -> Json:
+    from_cache = source.held or source.relays
+    hops = list(pairwise(path))
+    delay_ms = sum(map(controller.fabric.links.weight_ms, hops)) if path else math.inf
+    price_ms = sum(loads[hop].price_ms for hop in hops) if path else math.inf
+    if not from_cache and (backhaul := loads.get((None, source.start))):
         network = controller.strategy.network.idle or controller.strategy.network
-        delay_ms += finite(network.backhaul_ms[controller.numbers[journey.start]]) or 0
+        delay_ms += finite(network.backhaul_ms[controller.numbers[source.start]]) or 0
         price_ms += backhaul.price_ms
     return {
-        "replica": journey.start if from_cache else None,
-        "relayed": journey.relays,
-        "path": list(journey.path),
+        "replica": source.start if from_cache else None,
+        "relayed": source.relays,
+        "path": list(path),
         "delay_ms": _rounded(delay_ms),
         "price_ms": _rounded(price_ms),
     }
@@ -139,8 +147,8 @@ def _candidates(
     distance_ms = controller.fabric.state.routes.distance_ms
     found = []
     for name in sorted((controller.names[h] for h in holders), key=lambda n: distance_ms(n, site)):
-        journey = _Journey(name, _path(controller, name, site, key), held=True)
-        price_ms = _describe(controller, journey, loads)["price_ms"]
+        path = _path(controller, name, site, key)
+        price_ms = _describe(controller, _Source(name, held=True), path, loads)["price_ms"]
         found.append(
             {"site": name, "delay_ms": _rounded(distance_ms(name, site)), "price_ms": price_ms}
         )
@@ -162,10 +170,10 @@ def _rule(controller: Controller, edge: str, address: str) -> Entry | None:
 
 
 def _reason(
-    controller: Controller, edge: str, journey: _Journey, candidates: list[Json], address: str
+    controller: Controller, edge: str, source: _Source, candidates: list[Json], address: str
 ) -> str:
     number, strategy = controller.numbers[edge], controller.cluster.controller.strategy
-    start, held, priced = journey.start, journey.held, controller.advice.by_lane
+    start, held, priced = source.start, source.held, controller.advice.by_lane
     if held and start == edge:
         return f"{edge} holds the unit itself"
     if (
@@ -175,7 +183,7 @@ def _reason(
         return (
             f"the switch of {edge} has no room for the unit's rule, so it takes the default route"
         )
-    if journey.relays:
+    if source.relays:
         return f"the links are busy, so {start} relays the unit, which it is still getting"
     if held and len(candidates) == 1:
         return f"{start} has the only ready replica"
