@@ -6,7 +6,7 @@ Viewers at one site stream from a hub that has every video, over two paths of 2 
 `fade`: one busy link falls to a fifth and later recovers, and the controller is told of neither.
 The other link is then asked for more than it carries, and must not be taken for faded.
 `steady`: the viewers want a little less than the two paths carry together.
-"Lag" is the controller's slowest answer. Much over 0.3 s, the machine was too busy to trust the run.
+"Lag" is the controller's slowest answer. Much over 0.3 s, the machine was too busy.
 """
 
 import argparse
