@@ -7,7 +7,7 @@ or pinned, then `Hello`. Pins outlive the connection and the edge's process.
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network
 from typing import Annotated, Literal
 
@@ -123,6 +123,8 @@ class Heartbeat:
     fetch_seconds: _Amount
     """The time that those took."""
     type: Literal["heartbeat"] = "heartbeat"
+    uncached: dict[str, _Amount] = field(default_factory=dict)
+    """Fetched replies that were not stored, by cause."""
 
 
 @dataclass(frozen=True, slots=True)
