@@ -34,7 +34,7 @@ _LINK_GAUGES = (
         "link_utilisation_ratio",
         "utilisation",
         1,
-        "The share of its radio's time that is asked for.",
+        "The share of its radio's time that is in use.",
     ),
     ("link_price_seconds", "price_ms", 1e-3, "What one more segment costs."),
     ("link_load_bytes_per_second", "load_mbps", 125e3, "The smoothed rate at the receiving port."),

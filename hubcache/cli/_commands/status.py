@@ -44,6 +44,10 @@ def command(
             radios.setdefault(link["radio"], []).append(f"{link['from']} > {link['to']}")
     for radio, links in radios.items():
         print(f"The radio {radio} is shared by {', '.join(links)}.")
+    for site in status["sites"]:
+        if causes := sorted(site.get("uncached", {}).items(), key=lambda cause: -cause[1]):
+            counts = ", ".join(f"{cause} {count:.0f}" for cause, count in causes)
+            print(f"Replies that {site['name']} did not cache: {counts}.")
     if status.get("balancing"):
         print(f"Traffic is split by price. Lane moves so far: {status['lane_moves']}.")
     print("\n".join(f"Problem: {problem}" for problem in status["problems"]) or "No problems.")

@@ -3,7 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from hubcache._errors import InputError
 from hubcache.controller.core import Controller
@@ -27,7 +30,7 @@ def finite(value: float | None) -> float | None:
 def status(controller: Controller) -> Json:
     replicas = list(controller.content.replicas)
     users = list(controller.fabric.host_tracker.users)
-    loads = controller.balancing.balancer.loads()
+    loads = _loads(controller)
     ready_at = Counter(replica.site for replica in replicas if replica.ready)
     sites = _sites(controller, ready_at, Counter(user.site for user in users), loads)
     ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
@@ -58,6 +61,22 @@ def status(controller: Controller) -> Json:
         "fills_pending": fills,
         "flow_mods": sum(switch.flow_mods for switch in controller.fabric.switches.values()),
         "problems": list(_problems(controller)),
+    }
+
+
+def _loads(controller: Controller) -> dict[Ends, LinkLoad]:
+    """The balancer's prices, but the loads as measured: its own run ahead of the moves it makes."""
+    balancer, fabric = controller.balancing.balancer, controller.fabric
+    counters = (
+        fabric.switches[to].backhaul_load
+        if sender is None
+        else fabric.links.states[sender, to].load
+        for sender, to in balancer.links.ends
+    )
+    measured = balancer.links.loads(np.array([load.mbps for load in counters]))
+    return {
+        ends: replace(measured[ends], price_ms=load.price_ms)
+        for ends, load in balancer.loads().items()
     }
 
 
@@ -123,6 +142,7 @@ def _sites(
                 "users": users[site.name],
                 "requests": dict.fromkeys(_SOURCES, 0) | edge.heartbeat.requests,
                 "fetch_seconds": edge.heartbeat.fetch_seconds,
+                "uncached": edge.heartbeat.uncached,
             }
         )
     return rows

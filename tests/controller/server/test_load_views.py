@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from hubcache._messages import Heartbeat
 from hubcache.cli._commands import explain as explain_command
 from hubcache.cli._commands import status as status_command
 from hubcache.controller.server.explain import explain, routes
@@ -90,3 +91,10 @@ def test_status_shows_a_full_radio_and_a_fade_that_nobody_reported(monkeypatch, 
     assert "r0 r1 up 3.0 20 10.0 95%" in text
     assert "4.0 estimated" in text
     assert "The radio north from r0 is shared by r0 > r1, r0 > r2." in text
+
+
+def test_status_says_why_an_edge_did_not_cache_replies(monkeypatch, capsys):
+    lab = Lab()
+    lab.edges["r3"].report(Heartbeat(0, {}, 0, uncached={"token": 20, "set_cookie": 100}))
+    text = printed(status_command, lab.status(), monkeypatch, capsys)
+    assert "Replies that r3 did not cache: set_cookie 100, token 20." in text
