@@ -5,9 +5,32 @@ from dataclasses import replace
 
 from hubcache.edge.fetch.upstream import CONDITIONS, CacheRequest, UpstreamReply
 from hubcache.edge.http.metadata import Metadata
-from hubcache.edge.http.protocol import ByteRange, Span
+from hubcache.edge.http.protocol import FROM_START, ByteRange, Span, parse_directives
 from hubcache.edge.storage.store import Piece, Stored
+from hubcache.edge.video.manifests import named_like_manifest
 from hubcache.edge.video.slicing import Slicing
+
+_FILM_SUFFIXES = (".mp4", ".m4v", ".mov", ".webm", ".mkv")
+
+
+def allows_slices(ask: CacheRequest) -> bool:
+    asked = parse_directives(ask.headers.get("cache-control", ""))
+    return "no-store" not in asked and "only-if-cached" not in asked
+
+
+def opening_request(slicing: Slicing, ask: CacheRequest) -> CacheRequest | None:
+    """A request for no more than one unit, in place of a player's for all the rest of a file.
+
+    Ending a reply early wastes what is on its way. This does not, and gets a small file whole.
+    """
+    key, (first, last) = ask.resource.key, ask.byte_range or FROM_START
+    film = ask.byte_range or key.partition("?")[0].lower().endswith(_FILM_SUFFIXES)
+    if ask.peer or first is None or last is not None or not film:
+        return None
+    if named_like_manifest(key) or slicing.listed(key) or not allows_slices(ask):
+        return None
+    stop = first - first % slicing.unit_bytes + slicing.unit_bytes
+    return replace(ask, headers=_unconditional(ask), byte_range=ByteRange(first, stop - 1))
 
 
 def as_slice(
@@ -20,8 +43,8 @@ def as_slice(
 ) -> tuple[Metadata, int] | None:
     """The metadata and the end of a reply's body, if its file can be had in slices.
 
-    A file's size is unknown until it has been asked for, so the first reply is ended early. That
-    spares small objects a round trip. A fill of a whole file is what the controller asked for.
+    A file's size is unknown until it has been asked for, so a reply that turns out to be long is
+    ended early. A fill of a whole file is what the controller asked for.
     """
     (start, stop), key = span, ask.resource.key
     if stop is None or not slicing.applies(key, metadata):
@@ -51,10 +74,14 @@ def run_request(
         stop = min(stop, pieces[index].start)
     return replace(
         ask,
-        headers={name: value for name, value in ask.headers.items() if name not in CONDITIONS},
+        headers=_unconditional(ask),
         unit_key=slicing.unit_key(ask.resource.key, start),
         byte_range=ByteRange(start, stop - 1),
     )
+
+
+def _unconditional(ask: CacheRequest) -> dict[str, str]:
+    return {name: value for name, value in ask.headers.items() if name not in CONDITIONS}
 
 
 def _starting_after(pieces: list[Piece], offset: int) -> int:

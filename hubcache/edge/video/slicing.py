@@ -22,7 +22,7 @@ class Slicing:
     def __init__(self, slice_bytes: int, listed: Callable[[str], bool]) -> None:
         self.slice_bytes = slice_bytes
         self.unit_bytes = UNIT_SLICES * slice_bytes
-        self._listed = listed
+        self.listed = listed
 
     def applies(self, key: str, metadata: Metadata) -> bool:
         """Whether a file is sliced. Only a strong validator tells that two slices go together."""
@@ -31,7 +31,7 @@ class Slicing:
             and metadata.kind == "object"
             and metadata.storable
             and bool(metadata.validator)
-            and not self._listed(key)
+            and not self.listed(key)
         )
 
     def divides(self, stored: Stored) -> bool:
