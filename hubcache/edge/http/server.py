@@ -6,6 +6,7 @@ which a connection's first byte tells apart.
 
 import asyncio
 import logging
+import re
 import socket
 import struct
 from collections import deque
@@ -30,6 +31,8 @@ IDLE_TIMEOUT_S = 60.0
 """For a request to arrive whole, and for a client to take any more of a reply."""
 
 _TLS_HANDSHAKE = b"\x16"
+_PLAIN_GET = re.compile(rb"GET (/[!-~]{0,%d}) HTTP/1\.1\r\n" % (MAX_TARGET_BYTES - 1))
+_BODY_HEADERS = frozenset({"content-length", "transfer-encoding"})
 
 Handler = Callable[[Request, "Connection"], Rest | None]
 """Answers a request. It returns what is left to do, if it could not finish at once."""
@@ -96,7 +99,7 @@ class Connection:
         self.address = address
         self.secure = False
         """Whether it is under TLS."""
-        self.stream = Stream(client)
+        self._use(Stream(client))
         self._server = server
         self._fd = client.fileno()
         self._loop = asyncio.get_running_loop()
@@ -110,6 +113,9 @@ class Connection:
         self._headers: dict[str, str] = {}
         self._body = bytearray()
         self._unfinished_bytes = 0
+        self._between_requests = True
+        self._usual_lines: bytes | None = None
+        self._usual_headers: dict[str, str] = {}
         client.setblocking(False)
         with suppress(OSError):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -119,6 +125,9 @@ class Connection:
     def dialled(self) -> Endpoint | None:
         """Where the client was going, if it was intercepted on its way to another host."""
         return self.stream.dialled()
+
+    def on_message_begin(self) -> None:
+        self._between_requests = False
 
     def on_url(self, part: bytes) -> None:
         self._target += part
@@ -152,21 +161,11 @@ class Connection:
         self._queue.append(self._over_limit() or request)
         self._target, self._headers, self._unfinished_bytes = b"", {}, 0
         self._body.clear()
-
-    def send(self, head: bytes, body: bytes | memoryview = b"") -> Rest | None:
-        """Send what the socket takes now, and return the sending of the rest."""
-        return self.stream.send(head, body)
+        self._between_requests = request.keep_alive
 
     async def write(self, head: bytes, body: bytes | memoryview = b"") -> None:
         if rest := self.send(head, body):
             await rest
-
-    def send_file(self, head: bytes, fd: int, start: int, stop: int) -> Rest | None:
-        """As `send`, with part of a file for the body. Closes `fd`."""
-        return self.stream.send_file(head, fd, start, stop)
-
-    def send_interim(self, reply: bytes) -> None:
-        self.stream.send_interim(reply)
 
     def limit_unsent(self, most_bytes: int) -> None:
         """Keep the kernel from taking megabytes that the client has not asked for. 0 lifts it."""
@@ -179,9 +178,6 @@ class Connection:
             info = self.stream.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 232)
             return int(struct.unpack_from("I", info, 228)[0])
         return 0
-
-    def reset_on_close(self, reset: bool) -> None:
-        self.stream.reset_on_close(reset)
 
     def close(self) -> None:
         self._ending = True
@@ -197,6 +193,11 @@ class Connection:
         self._server.connections.discard(self)
         self.stream.close()
         del self._parser  # it refers back to this object
+
+    def _use(self, stream: Stream) -> None:
+        self.stream = stream
+        self.send, self.send_file = stream.send, stream.send_file
+        self.send_interim, self.reset_on_close = stream.send_interim, stream.reset_on_close
 
     def _over_limit(self) -> HttpError | None:
         if len(self._target) > MAX_TARGET_BYTES:
@@ -223,7 +224,8 @@ class Connection:
     async def _shake_hands(self) -> None:
         assert self._server.handshake
         if stream := await self._server.handshake(self.stream):
-            self.stream, self.secure = stream, stream is not self.stream
+            self.secure = stream is not self.stream
+            self._use(stream)
             self._read()
         else:
             self._ending = True
@@ -235,6 +237,16 @@ class Connection:
             return
         except OSError:
             self.close()
+            return
+        # A player sends the same header lines with each request, so they are parsed only once.
+        idle = self._between_requests and not (self._task or self._ending)
+        line = _PLAIN_GET.match(data) if idle else None
+        if line and data[line.end() :] == self._usual_lines:
+            headers = self._usual_headers.copy()
+            self._queue.append(
+                Request("GET", line[1].decode(), headers, b"", True, True, monotonic())
+            )
+            self._advance()
             return
         if self._ending and data:
             return  # read and dropped, because closing on unread bytes would reset the reply
@@ -252,8 +264,18 @@ class Connection:
             self._queue.append(error)
         if self._queue and isinstance(self._queue[-1], HttpError):
             self._ending = True
+        elif line and len(self._queue) == 1:
+            self._note_usual(data[line.end() :], self._queue[0])
         if not self._task:
             self._advance()
+
+    def _note_usual(self, lines: bytes, request: Request | HttpError) -> None:
+        if (
+            isinstance(request, Request)
+            and self._between_requests
+            and _BODY_HEADERS.isdisjoint(request.headers)
+        ):
+            self._usual_lines, self._usual_headers = lines, request.headers.copy()
 
     def _parse(self, data: bytes) -> None:
         """An offer to change protocols is ignored, as RFC 9110 allows."""

@@ -155,3 +155,31 @@ async def test_a_body_arrives_with_an_offer_to_upgrade(edge, origin, size, frami
     )
     assert (await curl.communicate())[0] == b"x" * size * 2
     assert all("upgrade" not in request.headers for request in origin.requests)
+
+
+async def test_repeated_header_lines_are_read_as_the_first_time(edge, origin):
+    origin.put(
+        "/echo",
+        lambda asked: f"<{asked.target} {asked.headers['x-a']} {len(asked.body)}>".encode(),
+        headers={"Cache-Control": "no-store"},
+    )
+    reader, writer = await edge.connect()
+
+    async def ask(query, rest):
+        writer.write(b"GET /echo?%b HTTP/1.1\r\nHost: video.example\r\nX-A: %b" % (query, rest))
+        return (await reader.readuntil(b">")).rpartition(b"<")[2]
+
+    for query in (b"1", b"2", b"3"):
+        assert await ask(query, b"a\r\n\r\n") == b"/echo?%b a 0>" % query
+    assert await ask(b"4", b"b\r\n\r\n") == b"/echo?4 b 0>"
+    for _ in range(2):
+        assert await ask(b"5", b"b\r\nContent-Length: 2\r\n\r\nxy") == b"/echo?5 b 2>"
+
+    # A body that looks like the usual request is still a body.
+    usual = b"GET /echo?6 HTTP/1.1\r\nHost: video.example\r\nX-A: b\r\n\r\n"
+    head = b"POST /echo HTTP/1.1\r\nHost: video.example\r\nX-A: c\r\nExpect: 100-continue\r\n"
+    writer.write(head + b"Content-Length: %d\r\n\r\n" % len(usual))
+    await reader.readuntil(b"100 Continue")
+    writer.write(usual)
+    assert (await reader.readuntil(b">")).endswith(b"</echo c %d>" % len(usual))
+    writer.close()
