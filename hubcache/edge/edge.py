@@ -181,7 +181,8 @@ class Edge:
         players = self.metrics.players
         requests = {source: float(counts.requests) for source, counts in players.items()}
         seconds = sum(counts.seconds for counts in players.values())
-        return Heartbeat(float(self._store.used_bytes), requests, seconds)
+        uncached = {cause: float(count) for cause, count in self.metrics.uncached.items() if count}
+        return Heartbeat(float(self._store.used_bytes), requests, seconds, uncached=uncached)
 
     def set_connected(self, connected: bool) -> None:
         self._demand.set_connected(connected)

@@ -45,6 +45,8 @@ class Handshakes:
             self._front = new_context(server=True)
             self._front.sni_callback = self._choose
         stream, dialled = TlsStream(plain.socket, self._front), plain.dialled()
+        if dialled not in self.keyring.intercepted:
+            dialled = None  # the operator's own NAT led here
         hello = bytearray()
         while True:
             hello += (received := await _receive(stream))
@@ -57,7 +59,7 @@ class Handshakes:
                 break
             if self._chosen:
                 return await self._complete(stream)
-        if not self._chosen and dialled and dialled in self.keyring.intercepted:
+        if not self._chosen and dialled:
             del stream
             await _pass_through(plain, bytes(hello), dialled)
         else:
