@@ -7,6 +7,9 @@ import numpy as np
 from hubcache.placement._delays import Delays
 from hubcache.placement._model import Flags, Floats, Problem
 
+_BREAK_EVEN = 0.999
+"""A replica on the way to its one viewer saves just what it costs. The objective wins that tie."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RunningProblem(Problem):
@@ -34,5 +37,5 @@ def transfer_costs_ms(problem: RunningProblem, delays: Delays) -> Floats:
         nearest_ms = np.minimum.reduceat(distance_ms[sites], starts)
         cost_ms[cached] = np.minimum(nearest_ms, distance_ms[keeping].min(axis=0, initial=np.inf))
     cost_ms[problem.passing.T] = 0
-    charges_ms: Floats = cost_ms.T * problem.repayments
+    charges_ms: Floats = cost_ms.T * (problem.repayments * _BREAK_EVEN)
     return charges_ms
