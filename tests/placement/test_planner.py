@@ -178,3 +178,11 @@ def test_after_a_change_of_the_network_a_move_waits_until_the_change_has_lasted(
         assert changes(planner) == []
     planner.replan(200)
     assert ("fill", 2, "a") in changes(planner)
+
+
+def test_a_transfer_is_no_reason_for_crcbp_to_leave_a_replica_out():
+    network = Network.of(line(0, 0, 1, 1, backhaul=12))
+    planner = Planner(create_strategy("crcbp", network, {"replicas": 2}), 600, 100, 5)
+    planner.add_viewer(1, "a", 1)
+    planner.replan(0)
+    assert changes(planner) == [("fill", 2, "a"), ("fill", 3, "a")]

@@ -28,6 +28,8 @@ _NUDGE = 1e-8
 # cost per replica for each extra transfer that it takes.
 _CLEARLY = 0.005
 _PER_TRANSFER = 0.1
+# Of what a missing replica would save, so that the origin never wins by the charge alone.
+_MOST_CHARGED = 0.99
 
 
 class CrcbpOptions(Options):
@@ -56,8 +58,7 @@ class Crcbp(Strategy):
         if problem.live and in_place.any():
             sticky = exact.favouring(in_place, delays.hop_ms)
         if isinstance(problem, RunningProblem):
-            charged = sticky.cost + transfer_costs_ms(problem, delays)
-            sticky = replace(sticky, cost=np.asfortranarray(charged))
+            sticky = _charged(sticky, transfer_costs_ms(problem, delays), in_place)
 
         if (count := slots(problem.network.capacity, problem.size)) is not None:
             placement, optimal = self._transport(sticky, count, in_place, deadline)
@@ -104,6 +105,15 @@ class Crcbp(Strategy):
         if (placement := task.search(held[:, :sites].T, deadline)) is None:
             raise no_placement(task.problem, task.replicas, proven=False)
         return placement, False
+
+
+def _charged(task: Assignment, transfer_ms: Floats, in_place: Flags) -> Assignment:
+    """Transfers decide where a missing replica goes, and whether one moves, but leave T alone."""
+    assert task.shortfall is not None
+    lacking = in_place.sum(axis=0) < task.replicas
+    saving = np.maximum(task.shortfall - task.cost, 0)
+    charge = np.where(lacking, np.minimum(transfer_ms, _MOST_CHARGED * saving), transfer_ms)
+    return replace(task, cost=np.asfortranarray(task.cost + charge))
 
 
 def _check(task: Assignment) -> None:
