@@ -26,9 +26,9 @@ from hubcache.edge.fetch.upstream import (
     VIDEO_HEADER,
     CacheRequest,
 )
-from hubcache.edge.http.origins import Origins, Resource, forwarded_headers, resource_at
+from hubcache.edge.http.origins import Origins, Resource, forwarded_headers
 from hubcache.edge.http.other_sites import pass_on
-from hubcache.edge.http.protocol import HttpError, Request, escape_url, parse_range, tokens
+from hubcache.edge.http.protocol import HttpError, Request, parse_range, tokens
 from hubcache.edge.http.server import Connection, Rest
 from hubcache.edge.http.signatures import climbs
 from hubcache.edge.replies import CLOSE, Replier, object_head, send_piece, source_notes
@@ -198,10 +198,8 @@ class Proxy:
     def _resource(self, host: str, target: str, connection: Connection) -> Resource | None:
         """None for an intercepted request that names another site at an origin's address."""
         origins, secure = self._origins, connection.secure
-        if origin := origins.named(host, secure):
-            return resource_at(origin, escape_url(target, "latin-1"))
         dialled = None if self._role.lone else connection.dialled
-        if dialled and origins.intercepts(dialled):
+        if dialled and not origins.named(host, secure) and origins.intercepts(dialled):
             if not host:
                 host = join_endpoint(*dialled)
             elif secure:

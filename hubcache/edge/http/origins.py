@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote, unquote_plus, urlsplit
@@ -51,8 +52,6 @@ class Resource(NamedTuple):
     @property
     def secrets(self) -> tuple[str, ...]:
         """What the key leaves out for this viewer. A reply that holds any of it is theirs alone."""
-        if len(self.key) == len(self.origin.url) + len(self.target):
-            return ()
         values = [pair.partition("=")[2] for pair in self.ignored_query]
         if token := self.path_token:
             values += [token[0].strip("/"), *filter(None, token.groups())]
@@ -113,13 +112,15 @@ class Origins:
         self._by_host: tuple[dict[str, Origin], ...] = ({}, {})
         for name, origin in names:
             self._by_host[origin.secure].setdefault(_plain_host(name, origin.secure), origin)
+        # An audience asks for the same few URLs, and working one out is a quarter of a hit's time.
+        self.for_request = lru_cache(maxsize=256)(self._for_request)
 
     def named(self, host: str, secure: bool = False) -> Origin | None:
         """The origin that a `Host` header names, among those of the connection's scheme."""
         by_host = self._by_host[secure]
         return by_host.get(host) or by_host.get(_plain_host(host, secure))
 
-    def for_request(self, host: str, target: str, secure: bool = False) -> Resource:
+    def _for_request(self, host: str, target: str, secure: bool = False) -> Resource:
         """What a request names. An unknown host means the first origin of the connection's
         scheme, as for a reverse proxy. Raises HttpError if there is none."""
         origin = self.named(host, secure) or next(iter(self._by_host[secure].values()), None)
