@@ -31,7 +31,8 @@ from hubcache.edge.http.other_sites import pass_on
 from hubcache.edge.http.protocol import HttpError, Request, parse_range, tokens
 from hubcache.edge.http.server import Connection, Rest
 from hubcache.edge.http.signatures import climbs
-from hubcache.edge.replies import CLOSE, Replier, object_head, send_piece, source_notes
+from hubcache.edge.large_files import SlicingReplier
+from hubcache.edge.replies import CLOSE, object_head, send_piece, source_notes
 from hubcache.edge.video.manifests import named_like_manifest
 from hubcache.topologies._settings import join_endpoint
 
@@ -62,7 +63,7 @@ class Proxy:
         self._catalogue = context.catalogue
         self._metrics = context.metrics
         self._via = context.upstream.via
-        self._replier = Replier(cache, context.store, role)
+        self._replier = SlicingReplier(context, cache, role, demand)
         self._hits = context.metrics.players["local"]
         self._hit_notes = source_notes("local", role.site, "hit")
 
@@ -114,7 +115,9 @@ class Proxy:
                 raise Declined("mirror")
             resource = self._origins.for_request(*self._named(request), connection.secure)
             ask = self._ask(request, resource, request.headers, peer=True)
-            answer = await self._obtain_for_peer(ask, connection)
+            ask, answer = await self._replier.begin(
+                ask, lambda run: self._obtain_for_peer(run, connection)
+            )
         except Declined as declined:
             results[str(declined)] += 1
             await connection.write(
@@ -160,7 +163,7 @@ class Proxy:
                 ask = self._ask(request, resource, headers, peer=False)
             if ask.listed and ask.method == "GET":
                 self._demand.listed(connection.address, ask)
-            answer = await self._obtain(ask)
+            ask, answer = await self._replier.begin(ask, self._obtain)
         except HttpError as error:
             if error.status in (502, 503, 504):
                 self._metrics.failed_requests += 1
