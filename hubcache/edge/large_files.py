@@ -43,7 +43,9 @@ class SlicingReplier(Replier):
         self, context: EdgeContext, cache: Cache, role: Role, demand: DemandReporter
     ) -> None:
         super().__init__(cache, context.store, role)
-        self._slicing = context.catalogue.slicing
+        self._slicing = slicing = context.catalogue.slicing
+        if role.lone:  # it steers nothing, so slices are only for storing
+            slicing.worthwhile = lambda: context.store.capacity >= slicing.unit_bytes
         self._inventory = context.inventory
         self._players = context.metrics.players
         self._demand = demand

@@ -25,7 +25,7 @@ def opening_request(slicing: Slicing, ask: CacheRequest) -> CacheRequest | None:
     """
     key, (first, last) = ask.resource.key, ask.byte_range or FROM_START
     film = ask.byte_range or key.partition("?")[0].lower().endswith(_FILM_SUFFIXES)
-    if ask.peer or first is None or last is not None or not film:
+    if ask.peer or first is None or last is not None or not film or not slicing.worthwhile():
         return None
     if named_like_manifest(key) or slicing.listed(key) or not allows_slices(ask):
         return None

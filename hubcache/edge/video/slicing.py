@@ -23,6 +23,8 @@ class Slicing:
         self.slice_bytes = slice_bytes
         self.unit_bytes = UNIT_SLICES * slice_bytes
         self.listed = listed
+        self.worthwhile: Callable[[], bool] = lambda: True
+        """Whether this edge has any use for slices."""
 
     def applies(self, key: str, metadata: Metadata) -> bool:
         """Whether a file is sliced. Only a strong validator tells that two slices go together."""
@@ -31,6 +33,7 @@ class Slicing:
             and metadata.kind == "object"
             and metadata.storable
             and bool(metadata.validator)
+            and self.worthwhile()
             and not self.listed(key)
         )
 
