@@ -1,5 +1,7 @@
 """Turns an answer into the bytes of an HTTP reply."""
 
+import asyncio
+import gzip
 import time
 from dataclasses import replace
 from time import monotonic
@@ -16,6 +18,7 @@ from hubcache.edge.fetch.cache import (
     selected_span,
 )
 from hubcache.edge.fetch.grants import UNCACHED_HEADER
+from hubcache.edge.fetch.reading import read_span
 from hubcache.edge.fetch.shared_fetch import FetchState
 from hubcache.edge.fetch.upstream import CONDITIONS, UNIT_HEADER, CacheRequest
 from hubcache.edge.http.metadata import Metadata
@@ -30,11 +33,14 @@ from hubcache.edge.http.protocol import (
 )
 from hubcache.edge.http.server import Connection, Rest
 from hubcache.edge.storage.store import Piece, Store
+from hubcache.edge.video.manifests import MAX_BYTES
 
 CLOSE = b"Connection: close\r\n"
 
 _OK = status_line(200)
 _PARTIAL = status_line(206)
+_LEAST_COMPRESSED_BYTES = 1_000
+_INLINE_COMPRESS_BYTES = 64 * 1024
 _BODY_FIELDS = ("content-type", "content-encoding", "content-language", "accept-ranges")
 
 
@@ -49,8 +55,8 @@ def object_head(metadata: Metadata, span: Span, ranged: bool, now: float, notes:
     if not ranged:
         layout = b"%b%bAge: %d\r\nContent-Length: %d\r\n%b\r\n"
         return layout % (_OK, metadata.block, age, stop, notes)
-    layout = b"%b%bAge: %d\r\nContent-Length: %d\r\nContent-Range: bytes %d-%d/%d\r\n%b\r\n"
-    sizes = (stop - start, start, stop - 1, metadata.size)
+    layout = b"%b%bAge: %d\r\nContent-Length: %d\r\nContent-Range: bytes %d-%d/%b\r\n%b\r\n"
+    sizes = (stop - start, start, stop - 1, b"*" if metadata.open_ended else b"%d" % metadata.size)
     return layout % (_PARTIAL, metadata.block, age, *sizes, notes)
 
 
@@ -135,6 +141,13 @@ class Replier:
             await connection.write(_bodiless_head(416, metadata, now, notes))
             return 0
         ranged = bool(ask.byte_range) and metadata.range_applies(ask.headers)
+        if not ranged and _travels_compressed(ask, metadata):
+            if (text := await read_span(self._store, answer, span)) is None:
+                raise CutShort
+            body = await _compressed(text)
+            notes += b"Content-Encoding: gzip\r\n"
+            await connection.write(object_head(metadata, (0, len(body)), False, now, notes), body)
+            return len(body)
         head = object_head(metadata, span, ranged, now, notes)
         if request.method == "HEAD":
             await connection.write(head)
@@ -224,6 +237,25 @@ class Replier:
         if unframed:
             connection.reset_on_close(False)
         return offset
+
+
+def _travels_compressed(ask: CacheRequest, metadata: Metadata) -> bool:
+    """Whether this is a manifest on its way over a radio link, and worth compressing."""
+    return (
+        ask.peer
+        and ask.method == "GET"
+        and metadata.kind == "manifest"
+        and _LEAST_COMPRESSED_BYTES <= (metadata.size or 0) <= MAX_BYTES
+        and ask.headers.get("accept-encoding") == "gzip"
+        and "content-encoding" not in metadata.headers()
+        and "no-transform" not in metadata.directives()
+    )
+
+
+async def _compressed(text: bytes) -> bytes:
+    if len(text) <= _INLINE_COMPRESS_BYTES:
+        return gzip.compress(text, 6)
+    return await asyncio.to_thread(gzip.compress, text, 6)
 
 
 def _bodiless_head(status: int, metadata: Metadata, now: float, notes: bytes) -> bytes:

@@ -64,6 +64,9 @@ class Page:
     gate: asyncio.Event | None = None
     """Holds the reply, at `gate_at` bytes of the body or else before its head."""
     gate_at: int | None = None
+    unsized: bool = False
+    """A 206 gives the size as unknown."""
+    interim: bytes = b""
     extra: object = None
     """A function of the request, which gives more headers."""
 
@@ -118,6 +121,7 @@ class Origin:
         request = SimpleNamespace(method=method, target=target, path=path, headers=asked, body=sent)
         self.requests.append(request)
         page = self.pages.get(path) or Page(b"missing", {}, 404)
+        writer.write(page.interim)
         if page.gate and page.gate_at is None:
             await page.gate.wait()
         status, headers, body = self._select(page, request)
@@ -159,7 +163,7 @@ class Origin:
         last = min(int(found[2]), len(body) - 1) if found[1] and found[2] else len(body) - 1
         if first > last:
             return 416, {"Content-Range": f"bytes */{len(body)}"}, b""
-        headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
+        headers["Content-Range"] = f"bytes {first}-{last}/{'*' if page.unsized else len(body)}"
         return 206, headers, body[first : last + 1]
 
 

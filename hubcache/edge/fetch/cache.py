@@ -6,8 +6,9 @@ request never joins one. It joins only fetches to the hub, which wait on fetches
 
 import asyncio
 import time
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from contextvars import Context
+from dataclasses import dataclass, replace
 
 from hubcache.edge.fetch.grants import Grant
 from hubcache.edge.fetch.shared_fetch import EdgeContext, FetchState, SharedFetch
@@ -29,6 +30,8 @@ _SHARED_ROUNDS = 2
 _SHORT_SEGMENT_S = 30
 _PERSONAL = frozenset({"authorization", "cookie"})
 _REPLIED = (FetchState.BODY, FetchState.OTHER)
+_WANTS_FRESH = frozenset({"no-cache", "max-age", "min-fresh", "only-if-cached"})
+_SERVED_STALE = "fwd=stale; detail=origin-down"
 _ORIGIN_DOWN = frozenset({500, 502, 503, 504})
 
 
@@ -72,10 +75,15 @@ class StreamingResponse:
     """Header lines for this request alone."""
     grant: Grant | None = None
     """Where the fetch was made for another page, the CORS headers for this one."""
+    arrived: int | None = None
+    """How much had come of a body of unstated length, once that held this request's range."""
 
     @property
     def metadata(self) -> Metadata:
-        return self.grant.applied_to(self.fetch.metadata) if self.grant else self.fetch.metadata
+        metadata = self.grant.applied_to(self.fetch.metadata) if self.grant else self.fetch.metadata
+        if self.arrived and metadata.size is None:
+            return replace(metadata, size=self.arrived, growing=True, open_ended=True)
+        return metadata
 
     def close(self) -> None:
         self.fetch.leave(self.cursor)
@@ -100,16 +108,19 @@ class Cache:
         self._context = context
         self._role = role
         self._variants: dict[str, dict[str, str]] = {}
+        self._refreshing: dict[Stored, asyncio.Task[None]] = {}
 
     async def obtain(self, ask: CacheRequest) -> Answer:
         """Raises HttpError where there is no answer to be had, and Declined to another edge."""
         answer = await self._find(ask)
-        if not answer.metadata.suits_page(ask.headers):
-            try:
+        try:
+            if not answer.metadata.suits_page(ask.headers):
                 await self._fit_to_page(ask, answer)
-            except BaseException:
-                answer.close()
-                raise
+            if isinstance(answer, StreamingResponse) and ask.byte_range:
+                await _await_range(ask, ask.byte_range, answer)
+        except BaseException:
+            answer.close()
+            raise
         self._note_variant(ask, answer.metadata)
         return answer
 
@@ -126,12 +137,45 @@ class Cache:
         if current and grant.known:
             answer.stored.metadata = answer.metadata  # so that the page's next hit is a plain one
 
-    async def _find(self, ask: CacheRequest) -> Answer:
+    def _excuse_for_stale(self, ask: CacheRequest, metadata: Metadata) -> str | None:
+        """Why an expired copy may answer at once, as `Cache-Status` puts it."""
+        asked, now = parse_directives(ask.headers.get("cache-control", "")), time.time()
+        if not _WANTS_FRESH.isdisjoint(asked) or "pragma" in ask.headers or now < metadata.expires:
+            return None
+        if metadata.usable_while_revalidating(now):
+            return "hit; detail=revalidating"
+        if self._context.outages.is_silent(ask.resource.origin) and metadata.usable_on_error(now):
+            self._context.metrics.stale_replies += 1
+            return _SERVED_STALE
+        return None
+
+    def _refresh_behind(self, ask: CacheRequest, stored: Stored) -> None:
+        async def refresh() -> None:
+            headers = {name: v for name, v in ask.headers.items() if name not in CONDITIONS}
+            with (
+                suppress(HttpError, Declined),
+                closing(await self._find(replace(ask, headers=headers), behind=True)) as answer,
+            ):
+                if isinstance(answer, StreamingResponse):
+                    answer.cursor.offset = None
+                    if answer.fetch.spool.draft:
+                        await answer.fetch.spool.wait_finished()
+
+        if stored not in self._refreshing and ask.method == "GET":
+            # In a context of its own, so that nothing of it reaches the client.
+            self._refreshing[stored] = task = asyncio.create_task(refresh(), context=Context())
+            task.add_done_callback(lambda _: self._refreshing.pop(stored))
+
+    async def _find(self, ask: CacheRequest, behind: bool = False) -> Answer:
+        """With `behind`, nobody waits for the answer, so an expired copy is no use."""
         first, shared_rounds = self._first_hop(ask), _SHARED_ROUNDS if self.merge_misses else 0
         for _ in range(_MAX_ROUNDS):
             held = await self._held(ask)
             if held and held.metadata.current_for(ask.headers, time.time()):
                 return held
+            if held and not behind and (excuse := self._excuse_for_stale(ask, held.metadata)):
+                self._refresh_behind(ask, held.stored)
+                return replace(held, cache_status=excuse)
             if not held and (kept := self._context.small_replies.find(ask, time.time())):
                 return StreamingResponse(kept, kept.join(ask), "hit")
             if "only-if-cached" in parse_directives(ask.headers.get("cache-control", "")):
@@ -148,6 +192,9 @@ class Cache:
                 if answer is not arriving:
                     arriving.close()
             if answer:
+                self._context.metrics.stale_replies += (
+                    answer.cache_status == _SERVED_STALE and not behind
+                )
                 answer.personal = b"" if joined else fetch.personal
                 return answer
             if fetch.state is FetchState.GO_DIRECT:
@@ -185,6 +232,8 @@ class Cache:
     def close(self) -> None:
         for fetch in self._fetches():
             fetch.cancel()
+        for task in self._refreshing.values():
+            task.cancel()
         self._context.grants.close()
 
     def _note_variant(self, ask: CacheRequest, metadata: Metadata) -> None:
@@ -218,15 +267,21 @@ class Cache:
 
     async def _held(self, ask: CacheRequest) -> StoredResponse | None:
         """The stored answer, fresh or not, with its files checked."""
-        store = self._context.store
-        stored = store.find(ask.resource.key, ask.headers)
-        if stored is None or ask.method not in ("GET", "HEAD"):
+        if ask.method not in ("GET", "HEAD"):
             return None
-        metadata = stored.metadata
-        span = selected_span(ask, metadata)
-        if not span or ask.method == "HEAD" or metadata.precondition_status(ask.headers):
-            return StoredResponse(stored, metadata, [])
-        return await self._checked(stored, metadata, stored.cover(*span))
+        for stored in self._context.store.variants(ask.resource.key):
+            metadata = stored.metadata
+            if not metadata.selected_by(ask.headers):
+                continue
+            wanted = ask.byte_range if metadata.range_applies(ask.headers) else None
+            if not metadata.size_settles(wanted):
+                continue
+            span = selected_span(ask, metadata)
+            if not span or ask.method == "HEAD" or metadata.precondition_status(ask.headers):
+                return StoredResponse(stored, metadata, [])
+            if pieces := stored.cover(*span):
+                return await self._checked(stored, metadata, pieces)
+        return None
 
     async def _checked(
         self, stored: Stored, metadata: Metadata, pieces: list[Piece] | None
@@ -291,8 +346,9 @@ class Cache:
             raise Declined("absent")
         failed = fetch.state is FetchState.FAILED or not fetch.ready.is_set()
         if held and spare and (failed or fetch.status in _ORIGIN_DOWN):
-            self._context.metrics.stale_replies += 1
-            return await self._again(held, held.metadata, "fwd=stale; detail=origin-down")
+            if not fetch.ready.is_set() or 504 in (fetch.status, fetch.failure.status):
+                self._context.outages.note_silence(ask.resource.origin)
+            return await self._again(held, held.metadata, _SERVED_STALE)
         if failed:
             raise HttpError(504 if held else fetch.failure.status, str(fetch.failure))
         if fetch.state is FetchState.UNCHANGED and held and held.stored is fetch.stale:
@@ -310,6 +366,20 @@ class Cache:
         if again := await self._checked(held.stored, metadata, held.pieces):
             again.cache_status = cache_status
         return again
+
+
+async def _await_range(ask: CacheRequest, wanted: ByteRange, answer: StreamingResponse) -> None:
+    """A body of unstated length can answer a range once that has arrived, or once it has ended."""
+    fetch = answer.fetch
+    if fetch.state is not FetchState.BODY or fetch.metadata.size is not None:
+        return
+    # Those who want all the rest are better served by a 200 as it comes, if they can use one.
+    if wanted == FROM_START or (ask.peer and wanted.last is None):
+        return
+    stop = None if wanted.first is None or wanted.last is None else wanted.last + 1
+    if fetch.metadata.range_applies(ask.headers):
+        await fetch.spool.wait_for(stop)
+        answer.arrived = stop if stop and stop <= fetch.spool.end else None
 
 
 def _forward_status(ask: CacheRequest, held: StoredResponse | None, collapsed: bool) -> str:

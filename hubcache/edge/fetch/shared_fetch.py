@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
@@ -12,9 +13,10 @@ from urllib.parse import urljoin
 from hubcache._messages import Source
 from hubcache.edge.fetch.grants import Grants
 from hubcache.edge.fetch.inspection import Inspection
+from hubcache.edge.fetch.outages import Outages
 from hubcache.edge.fetch.slices import as_slice
 from hubcache.edge.fetch.small_replies import MAX_BODY_BYTES, SmallReplies, is_preflight
-from hubcache.edge.fetch.transfer import Busy, GoDirect, Transfer, UpstreamError, extent
+from hubcache.edge.fetch.transfer import Busy, GoDirect, Transfer, UpstreamError, extent, length_of
 from hubcache.edge.fetch.upstream import (
     FILL_HEADER,
     VIDEO_HEADER,
@@ -25,12 +27,13 @@ from hubcache.edge.fetch.upstream import (
 )
 from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.origins import resource_at
-from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, HttpError
+from hubcache.edge.http.protocol import FROM_START, SAFE_METHODS, ByteRange, HttpError, Span
 from hubcache.edge.storage.recent_bodies import Passed, RecentBodies
 from hubcache.edge.storage.spool import WINDOW_BYTES, Cursor, Spool
 from hubcache.edge.storage.store import Store, Stored
 from hubcache.edge.video.catalogue import Catalogue
 from hubcache.edge.video.inventory import Inventory
+from hubcache.edge.video.manifests import named_like_manifest
 from hubcache.edge.video.slicing import is_slice_unit
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 
@@ -68,6 +71,7 @@ class EdgeContext:
     recent_bodies: RecentBodies
     metrics: EdgeMetrics
     fetches: dict[str, list["SharedFetch"]]
+    outages: Outages = field(default_factory=Outages)
     grants: Grants = field(default_factory=Grants)
     small_replies: "SmallReplies[SharedFetch]" = field(default_factory=SmallReplies)
 
@@ -156,6 +160,8 @@ class SharedFetch:
             return False
         if self.state is FetchState.OTHER:
             return SmallReplies.alike(self.ask, ask) and self.spool.has(0)
+        if not metadata.size_settles(ask.byte_range):
+            return False
         start, stop = 0, metadata.size
         if ask.byte_range and metadata.size is not None:
             start, stop = ask.byte_range.within(metadata.size) or (start, stop)
@@ -202,6 +208,8 @@ class SharedFetch:
             reply = await self._open()
             self.status, self.headers = reply.status, reply.headers
             self.source, self.site = reply.source, reply.site
+            if reply.status < 500 and (reply.source == "origin" or reply.status == 304):
+                self._context.outages.note_reply(self.ask.resource.origin)
             seen = Inspection(self.ask, reply, self._context.catalogue, self._context.metrics)
             self.personal = seen.personal
             if reply.status == 304 and self.stale and self.ask.method == "GET":
@@ -228,6 +236,8 @@ class SharedFetch:
         headers = self.stale.metadata.conditions() if self.stale else {}
         if self._wanted:
             headers["range"] = self._wanted.header()
+        elif self.ask.method == "GET" and self._expects_manifest():
+            headers["accept-encoding"] = "gzip"
         deadline = time.monotonic() + (FILL_PATIENCE_S if self.ask.patient else 0)
         while self.background and time.monotonic() < deadline:
             if not self._context.serving_viewers():
@@ -236,6 +246,10 @@ class SharedFetch:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._promoted.wait(), _FILL_POLL_S)
         return await self._transfer.open(headers | self._fill_header("due"))
+
+    def _expects_manifest(self) -> bool:
+        key = self.ask.resource.key
+        return not self.ask.listed and (named_like_manifest(key) or key in self._context.catalogue)
 
     def _fill_header(self, value: str) -> dict[str, str]:
         return {FILL_HEADER: value} if self.background and self.first is not Hop.ORIGIN else {}
@@ -255,7 +269,7 @@ class SharedFetch:
         if ask.method not in SAFE_METHODS and status < 400:
             self._invalidate(reply)
         bodiless = ask.method == "HEAD" or status in (204, 304) or status < 200
-        self.stop = 0 if bodiless else reply.response.content_length
+        self.stop = 0 if bodiless else length_of(reply)
         self.metadata = seen.describe(None, "object", status)
         reusable = ask.method == "GET" or (is_preflight(ask) and status < 300)
         if not reusable or (self.stop or 0) > MAX_BODY_BYTES:
@@ -284,6 +298,8 @@ class SharedFetch:
         ask, context = self.ask, self._context
         listed = (ask.listed and not is_slice_unit(ask.unit_key)) or VIDEO_HEADER in reply.headers
         metadata = seen.describe(size, "segment" if listed else "object")
+        if reply.status == 206 and (size is None or ask.live):
+            metadata = replace(metadata, size=size or stop, growing=True, open_ended=size is None)
         async with aclosing(self._transfer.body(metadata, start, stop)) as chunks:
             if not listed:
                 whole = start == 0 and stop == size
@@ -295,15 +311,20 @@ class SharedFetch:
             context.grants.learn(ask, metadata)
             context.small_replies.replaced(ask)
             self.metadata, self.stop, self.state = metadata, stop, FetchState.BODY
-            self._drop_older_version()
+            self._drop_older_versions((start, sys.maxsize if stop is None else stop))
             self.spool.prepare(start, stop, bool(metadata.validator) and stop is not None)
             self.keep_if_wanted()
             await self._relay(seen.early, chunks)
 
-    def _drop_older_version(self) -> None:
-        held = self._context.store.find(self.ask.resource.key, self.ask.headers)
-        if held and self.metadata.storable and not held.metadata.same_version(self.metadata):
-            self._context.store.drop(held, "replaced")
+    def _drop_older_versions(self, span: Span) -> None:
+        store, new = self._context.store, self.metadata
+        for held in store.variants(self.ask.resource.key)[:] if new.storable else ():
+            # Slices are joined in every reply, so two versions of them cannot both stay.
+            clashes = self.sliced and not held.metadata.same_version(new)
+            if held.metadata.selected_by(self.ask.headers) and (
+                clashes or held.outdated_by(new, span)
+            ):
+                store.drop(held, "replaced")
 
     async def _relay(self, early: list[bytes], chunks: AsyncGenerator[bytes, None]) -> None:
         self.ready.set()

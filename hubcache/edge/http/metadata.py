@@ -14,11 +14,13 @@ from typing import Literal
 from hubcache.edge.http import storing
 from hubcache.edge.http.origins import CMCD_HEADERS
 from hubcache.edge.http.protocol import (
+    ByteRange,
     Fields,
     by_name,
     decode_fields,
     encode_fields,
     end_to_end,
+    parse_age,
     parse_date,
     parse_directives,
     parse_seconds,
@@ -70,6 +72,10 @@ class Metadata:
     """The `Origin` that its CORS headers answer, or ANY_PAGE."""
     refusal: str = ""
     """Why it is not storable."""
+    growing: bool = False
+    """The object may have grown past `size` since, as a live stream in one file does."""
+    open_ended: bool = False
+    """The origin gave no size, so `size` is only where these bytes end."""
 
     def headers(self) -> dict[str, str]:
         return by_name(decode_fields(self.block))
@@ -103,9 +109,19 @@ class Metadata:
         """Whether it may answer a request just as it is stored. Every hit comes through here."""
         if "origin" in headers and self.page != headers["origin"] and self.page != ANY_PAGE:
             return False
-        if "cache-control" in headers or "pragma" in headers:
-            return self.current_for(headers, now)
+        if self.growing or "cache-control" in headers or "pragma" in headers:
+            return not self.growing and self.current_for(headers, now)
         return now < self.expires
+
+    def size_settles(self, wanted: ByteRange | None) -> bool:
+        """Whether its size can be trusted to say which bytes a request gets. Only the origin
+        knows that there is nothing past the end."""
+        if self.size is None or not (wanted or self.growing):
+            return True
+        if not wanted or (self.growing and (wanted.first is None or wanted.last is None)):
+            return False
+        last = wanted.last if self.growing else wanted.first
+        return (last or 0) < self.size
 
     def current_for(self, headers: Mapping[str, str], now: float) -> bool:
         """Whether its body may answer a request without the origin's say."""
@@ -130,6 +146,12 @@ class Metadata:
             return now < self.expires + parse_seconds(directives["stale-if-error"])
         return True
 
+    def usable_while_revalidating(self, now: float) -> bool:
+        directives = self.directives()
+        window_s = parse_seconds(directives.get("stale-while-revalidate", ""))
+        forbidden = self.refresh_s is not None or _NEVER_STALE & directives.keys()
+        return not forbidden and now < self.expires + window_s
+
     def serves_waiters(self) -> bool:
         """Whether it may answer those who waited for it. A live playlist often comes expired."""
         if self.expires > self.generated_at:
@@ -150,25 +172,26 @@ class Metadata:
         if (wanted := headers.get("if-match")) is not None:
             if wanted != "*" and self.validator not in _ENTITY_TAG.findall(wanted):
                 return 412
-        elif self._modified_since(headers.get("if-unmodified-since")):
-            return 412
+        elif "if-unmodified-since" in headers:
+            until, modified = parse_date(headers["if-unmodified-since"]), parse_date(self.modified)
+            if until is not None and modified is not None and modified > until:
+                return 412
         if (held := headers.get("if-none-match")) is not None:
             tags = {tag.removeprefix("W/") for tag in _ENTITY_TAG.findall(held)}
             matched = held == "*" or (self.etag and self.etag.removeprefix("W/") in tags)
             return 304 if matched else None
-        return 304 if self._modified_since(headers.get("if-modified-since")) is False else None
+        if "if-modified-since" not in headers:
+            return None
+        if (since := parse_date(headers["if-modified-since"])) is None:
+            return None
+        modified = parse_date(self.modified or self.headers().get("date"))
+        return 304 if modified is not None and modified <= since else None
 
     def range_applies(self, headers: Mapping[str, str]) -> bool:
         condition = headers.get("if-range")
         if condition is None or condition == self.validator:
             return True
         return condition == self.modified and _date_is_strong(self.headers())
-
-    def _modified_since(self, text: str | None) -> bool | None:
-        if text is None or (since := parse_date(text)) is None:
-            return None
-        modified = parse_date(self.modified)
-        return None if modified is None else modified > since
 
 
 @dataclass(frozen=True, slots=True)
@@ -215,7 +238,7 @@ def describe(
     else:
         # A date is cut to whole seconds, so it is taken at the end of its second.
         dated = (parse_date(headers.get("date")) or math.inf) + 1
-        generated_at = min(dated, receipt.asked_at - parse_seconds(headers.get("age", "")))
+        generated_at = min(dated, receipt.asked_at - parse_age(headers.get("age", "")))
         lifetime_s = storing.lifetime_s(headers, subject, receipt.received_at)
     etag, modified = headers.get("etag"), headers.get("last-modified")
     if etag:
@@ -253,6 +276,7 @@ def revalidated(
     # The bytes are the ones fetched before, and time passing does not make their date stronger.
     # Many servers leave CORS headers out of a 304, so their absence says nothing.
     new = replace(new, validator=old.validator, page=new.page if answers_page else old.page)
+    new = replace(new, growing=old.growing, open_ended=old.open_ended)
     return new if old.refresh_s is None else limit_lifetime(new, old.refresh_s, receipt)
 
 

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC
-from email.utils import parsedate_to_datetime
+from datetime import UTC, datetime
 from functools import cache
 from http import HTTPStatus
 from typing import NamedTuple
@@ -20,6 +19,7 @@ HOP_BY_HOP = frozenset(
         "connection",
         "keep-alive",
         "proxy-authenticate",
+        "proxy-authentication-info",
         "proxy-authorization",
         "proxy-connection",
         "te",
@@ -31,9 +31,22 @@ HOP_BY_HOP = frozenset(
 SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
 _RANGE = re.compile(r"bytes=[ \t]*([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
-_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})", re.IGNORECASE)
-_DIRECTIVE = re.compile(r'([^\s,=]+)(?:\s*=\s*(?:"([^"]*)"|([^\s,]*)))?')
+_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18}|\*)", re.IGNORECASE)
+_DIRECTIVE = re.compile(r'([^\s,=]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?P<month>{'|'.join(_MONTHS)})"
+_TIME = r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>[0-5]\d|60)"
+_DATES = [
+    re.compile(form, re.ASCII | re.IGNORECASE)
+    for form in (
+        rf"[a-z]{{3}}, (?P<day>\d\d) {_MONTH} (?P<year>\d{{4}}) {_TIME} GMT",
+        rf"[a-z]{{3,6}}day, (?P<day>\d\d)-{_MONTH}-(?P<year>\d\d) {_TIME} GMT",
+        rf"[a-z]{{3}} {_MONTH} (?P<day>[ \d]\d) {_TIME} (?P<year>\d{{4}})",
+    )
+]
 _URL_PUNCTUATION = "!$%&'()*+,/:;=?@[]"
+_QUERY_PUNCTUATION = _URL_PUNCTUATION + "|{}^`\\"
+"""Browsers send these as they are, and a signature may cover them."""
 _NEEDS_ESCAPE = re.compile(rf"[^A-Za-z0-9_.~{re.escape(_URL_PUNCTUATION)}-]")
 
 
@@ -105,12 +118,12 @@ def parse_range(header: str) -> ByteRange | None:
     return ByteRange(first, last)
 
 
-def parse_content_range(header: str) -> tuple[Span, int] | None:
-    """The span that a 206 carries and the object's size, where it states both."""
+def parse_content_range(header: str) -> tuple[Span, int | None] | None:
+    """The span that a 206 carries, and the object's size unless it is given as unknown."""
     if not (found := _CONTENT_RANGE.fullmatch(header)):
         return None
-    first, last, size = map(int, found.groups())
-    return ((first, last + 1), size) if first <= last < size else None
+    first, last, size = int(found[1]), int(found[2]), None if found[3] == "*" else int(found[3])
+    return ((first, last + 1), size) if first <= last and (size is None or last < size) else None
 
 
 def parse_directives(header: str) -> dict[str, str]:
@@ -123,14 +136,29 @@ def parse_directives(header: str) -> dict[str, str]:
 
 def parse_seconds(text: str) -> int:
     """A malformed count is 0, which errs toward asking the origin."""
-    return min(int(text[:11]), 2**31) if text.isascii() and text.isdecimal() else 0
+    if not (text.isascii() and text.isdecimal()):
+        return 0
+    return min(int(text.lstrip("0")[:11] or 0), 2**31)
+
+
+def parse_age(header: str) -> int:
+    """The first of a list counts, and a malformed one is ignored."""
+    return parse_seconds(header.partition(",")[0].partition(";")[0].strip())
 
 
 def parse_date(text: str | None) -> float | None:
+    """A date in one of HTTP's three forms. Anything else is None, however readable."""
+    text = (text or "").strip()
+    if not (found := next(filter(None, (form.fullmatch(text) for form in _DATES)), None)):
+        return None
+    year, month = int(found["year"]), _MONTHS.index(found["month"].lower()) + 1
+    if len(found["year"]) == 2:
+        latest = datetime.now(UTC).year + 50
+        year = latest - (latest - year) % 100
+    day, hour, minute, second = map(int, found.group("day", "hour", "minute", "second"))
     try:
-        moment = parsedate_to_datetime(text or "")
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-    except (ValueError, OverflowError):
+        return datetime(year, month, day, hour, minute, tzinfo=UTC).timestamp() + second
+    except ValueError:
         return None
 
 
@@ -175,4 +203,6 @@ def escape_url(url: str, encoding: str = "utf-8") -> str:
     """Percent-encode what a URL may not hold, as players do, and leave the rest as it is."""
     if not _NEEDS_ESCAPE.search(url):
         return url
-    return quote(url, safe=_URL_PUNCTUATION, encoding=encoding, errors="replace")
+    path, mark, query = url.partition("?")
+    path = quote(path, _URL_PUNCTUATION, encoding, "replace")
+    return path + mark + quote(query, _QUERY_PUNCTUATION, encoding, "replace")

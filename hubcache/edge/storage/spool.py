@@ -98,6 +98,13 @@ class Spool:
         while not self.finished:
             await self._changed.wait()
 
+    async def wait_for(self, stop: int | None) -> None:
+        """Wait for the bytes up to `stop`, or for the end, unless memory fills up first."""
+        while not self.finished and len(self._memory) <= self._window:
+            if stop is not None and stop <= self.end:
+                return
+            await self._changed.wait()
+
     async def read(self, cursor: Cursor, offset: int, stop: int | None) -> bytes | None:
         """The next bytes at `offset`: none at the end, and None if they have been let go."""
         cursor.offset = offset

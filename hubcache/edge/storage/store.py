@@ -18,6 +18,8 @@ from hubcache.telemetry._edge_metrics import EdgeMetrics
 
 MAX_PIECES = 1_000_000
 MAX_VARIANTS = 16
+MAX_COPIES = 1_024
+"""Of one URL, counting each range that no strong validator joins to another."""
 HOT_PIECE_BYTES = 128 * 1024
 """Larger pieces go out faster by sendfile, from the kernel's own cache."""
 
@@ -47,6 +49,19 @@ class Stored:
     @property
     def size(self) -> int:
         return self.metadata.size or 0
+
+    def outdated_by(self, new: Metadata, span: Span) -> bool:
+        """Whether bytes under another validator replace these. Ranges that may well be of one
+        file are kept side by side: each server may have its own ETag, and a live file's changes
+        as it grows. They are never joined."""
+        if self.metadata.same_version(new):
+            return False
+        start, stop = span
+        if any(piece.start < stop and start < piece.stop for piece in self.pieces):
+            return True
+        if new.growing:
+            return not new.open_ended and (new.size or 0) < self.size
+        return new.size != self.size or not self.size
 
     def cover(self, start: int, stop: int) -> list["Piece"] | None:
         """The pieces that hold those bytes, or None if some are missing."""
@@ -125,6 +140,7 @@ class Store:
         return len(self._objects)
 
     def variants(self, key: str) -> list[Stored]:
+        """The copies of a URL, newest first."""
         return self._objects.get(key, [])
 
     def find(self, key: str, headers: Mapping[str, str]) -> Stored | None:
@@ -273,15 +289,17 @@ class Store:
             if other.metadata.vary != metadata.vary:
                 if _names(other.metadata) != _names(metadata):
                     self.drop(other, "replaced")
+            elif other.outdated_by(metadata, (start, start + length)):
+                self.drop(other, "replaced")
             elif other.metadata.same_version(metadata):
                 stored = other
-            else:
-                self.drop(other, "replaced")
         if stored is None:
-            if len(self.variants(key)) >= MAX_VARIANTS:
-                self.drop(self.variants(key)[0], "room")
+            copies = self.variants(key)
+            kinds = {metadata.vary, *(other.metadata.vary for other in copies)}
+            if len(kinds) > MAX_VARIANTS or len(copies) >= MAX_COPIES:
+                self.drop(copies[-1], "room")
             stored = Stored(key, metadata, [])
-            self._objects.setdefault(key, []).append(stored)
+            self._objects.setdefault(key, []).insert(0, stored)
         stored.metadata = metadata
         piece = Piece(stored, name, start, start + length, crc)
         if len(stored.cover(piece.start, piece.stop) or ()) == 1:
