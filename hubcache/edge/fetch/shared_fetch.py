@@ -214,7 +214,7 @@ class SharedFetch:
             self.personal = seen.personal
             if reply.status == 304 and self.stale and self.ask.method == "GET":
                 self._refresh(self.stale, reply, seen)
-            elif self.ask.method == "GET" and (found := extent(reply)):
+            elif self.ask.method == "GET" and (found := extent(reply)) and self._as_asked(*found):
                 await self._receive_object(reply, seen, *found)
             else:
                 await self._receive_other(reply, seen)
@@ -253,6 +253,13 @@ class SharedFetch:
 
     def _fill_header(self, value: str) -> dict[str, str]:
         return {FILL_HEADER: value} if self.background and self.first is not Hop.ORIGIN else {}
+
+    def _as_asked(self, start: int, stop: int | None, size: int | None) -> bool:
+        """A 206 that lacks the first byte wanted can only be passed on for the client to judge."""
+        if self.status != 206 or stop is None:
+            return True
+        span = (self._wanted or FROM_START).within(size or stop)
+        return span is not None and start <= span[0] < stop
 
     def _refresh(self, stale: Stored, reply: UpstreamReply, seen: Inspection) -> None:
         old = stale.metadata

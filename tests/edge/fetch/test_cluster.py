@@ -178,7 +178,7 @@ async def test_the_hub_reports_units_that_its_peers_fetched(rig, origin, hub):
     _, r1, _ = await rig.edges({}, {})
     origin.video()
     await r1.get("/v/manifest.mpd")
-    await r1.get("/v/init.mp4")
+    await r1.get("/v/seg-1.m4s")
     unit = (await hub.hears("r1", Demand)).unit
     await hub.order("r2", Pin(unit, fill=True))
     at_hub, at_r2 = await hub.hears("r0", Holding), await hub.hears("r2", Holding)

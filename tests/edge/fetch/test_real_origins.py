@@ -67,6 +67,13 @@ async def test_ranges_with_no_common_strong_tag_are_shared_but_not_joined(edge, 
     assert len(edge.files()) == 1
 
 
+async def test_a_206_for_another_range_is_passed_on_as_it_is(edge, origin):
+    origin.put("/a", b"01234", status=206, headers={"Content-Range": "bytes 0-4/10"})
+    reply = await edge.get("/a", range="bytes=-5")
+    assert (reply.headers["Content-Range"], reply.body) == ("bytes 0-4/10", b"01234")
+    assert not edge.files()
+
+
 async def test_a_range_that_joins_a_chunked_fetch_gets_a_206(edge, origin):
     page = origin.put("/a", BODY, framing="chunked", gate=asyncio.Event(), gate_at=5000)
     async with edge.open("/a") as whole:

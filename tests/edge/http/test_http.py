@@ -313,7 +313,7 @@ async def test_the_first_client_leaving_costs_the_others_nothing(edge, origin):
 
 
 async def test_a_stalled_client_holds_nobody_up_and_catches_up_later(rig, origin):
-    edge = await rig.lone(cache=0)
+    edge = await rig.lone(cache=0, caching={"slice_size": "30 MB"})
     body = payload(30_000_000)
     page = origin.put("/a", body, gate=asyncio.Event(), gate_at=1000)
     stalled, eager = await edge.open("/a"), await edge.open("/a")
