@@ -41,7 +41,13 @@ _OK = status_line(200)
 _PARTIAL = status_line(206)
 _LEAST_COMPRESSED_BYTES = 1_000
 _INLINE_COMPRESS_BYTES = 64 * 1024
-_BODY_FIELDS = ("content-type", "content-encoding", "content-language", "accept-ranges")
+_BODY_FIELDS = (
+    "content-type",
+    "content-encoding",
+    "content-language",
+    "content-range",
+    "accept-ranges",
+)
 
 
 class CutShort(OSError):
@@ -56,8 +62,12 @@ def object_head(metadata: Metadata, span: Span, ranged: bool, now: float, notes:
         layout = b"%b%bAge: %d\r\nContent-Length: %d\r\n%b\r\n"
         return layout % (_OK, metadata.block, age, stop, notes)
     layout = b"%b%bAge: %d\r\nContent-Length: %d\r\nContent-Range: bytes %d-%d/%b\r\n%b\r\n"
-    sizes = (stop - start, start, stop - 1, b"*" if metadata.open_ended else b"%d" % metadata.size)
-    return layout % (_PARTIAL, metadata.block, age, *sizes, notes)
+    size = b"*" if metadata.open_ended else b"%d" % (metadata.size or 0)
+    sizes = (stop - start, start, stop - 1, size)
+    block = metadata.block
+    if metadata.stray_range:
+        block = encode_fields(f for f in decode_fields(block) if f[0].lower() != "content-range")
+    return layout % (_PARTIAL, block, age, *sizes, notes)
 
 
 def send_piece(

@@ -38,6 +38,8 @@ class Inspection:
         # A redirect or an error goes only to those with the same token, so it may keep its lines.
         widely_shared = reply.status in (200, 206, 304) or is_preflight(ask)
         self._fields, personal = split_personal(ask.resource, reply.fields, widely_shared)
+        if reply.status != 200:  # it describes this reply, not the object
+            self._fields = [line for line in self._fields if line[0].lower() != "content-range"]
         connection = reply.headers.get("connection", "")
         self.personal = encode_fields(end_to_end(personal, connection, frozenset()))
 

@@ -33,11 +33,13 @@ Kind = Literal["segment", "manifest", "object"]
 
 ANY_PAGE = "*"
 
-_PER_REPLY = frozenset({"age", "content-length", "content-range"})
+_PER_REPLY = frozenset({"age", "content-length"})
 _NEVER_STALE = frozenset({"must-revalidate", "proxy-revalidate", "no-cache", "s-maxage"})
 # Every stored body is in the identity encoding, and a player's report of its state selects nothing.
 _NOT_SELECTING = CMCD_HEADERS | {"accept-encoding"}
-_OF_THE_STORED_BYTES = frozenset({"content-encoding", "content-md5", "content-digest"})
+_OF_THE_STORED_BYTES = frozenset(
+    {"content-encoding", "content-md5", "content-digest", "content-range"}
+)
 _CORS = ("access-control-", "timing-allow-origin")
 _OBJECT = Subject()
 _ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
@@ -76,6 +78,8 @@ class Metadata:
     """The object may have grown past `size` since, as a live stream in one file does."""
     open_ended: bool = False
     """The origin gave no size, so `size` is only where these bytes end."""
+    stray_range: bool = False
+    """It came as a 200 with a `Content-Range`, which a 206 made from it must leave out."""
 
     def headers(self) -> dict[str, str]:
         return by_name(decode_fields(self.block))
@@ -260,6 +264,7 @@ def describe(
         media=media,
         page=ANY_PAGE if open_to_all else None if page == ANY_PAGE else page,
         refusal=refusal,
+        stray_range="content-range" in headers,
     )
 
 

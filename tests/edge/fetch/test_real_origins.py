@@ -1,4 +1,4 @@
-"""Origins as they are found: growing files, pauses, outages, compression and unsteady validators."""
+"""Origins as they are found: growing files, pauses, outages, compression and unsteady ETags."""
 
 import asyncio
 import gzip

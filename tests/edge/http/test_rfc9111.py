@@ -73,6 +73,16 @@ async def test_3_1_every_header_is_stored_but_those_of_one_hop(edge, origin):
     assert not [name for name in hop if name in hit.headers]
 
 
+async def test_3_1_a_content_range_on_a_200_is_stored_but_never_describes_a_part(edge, origin):
+    origin.put("/a", b"body", headers={"Content-Range": "bytes 0-3/4"})
+    await edge.get("/a")
+    replies = [await edge.get("/a"), await edge.get("/a", range="bytes=1-2")]
+    assert [r.headers.getall("Content-Range") for r in replies] == [
+        ["bytes 0-3/4"],
+        ["bytes 1-2/4"],
+    ]
+
+
 async def test_3_1_trailers_do_not_become_headers(edge, origin):
     origin.put(
         "/a",
