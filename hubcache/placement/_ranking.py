@@ -13,9 +13,9 @@ from hubcache.placement._model import Flags, Floats, Problem
 
 Indices = NDArray[np.intp]
 
-# Live, a replacement is a real transfer, so a newcomer has to be ahead by both of these.
+# Live, a replacement costs as much as one request does, so a newcomer must lead by both of these.
 _LEAD_SHARE = 0.1
-_LEAD_REQUESTS = 0.5
+_LEAD_REQUESTS = 1.0
 _TIE = 1e-12
 
 
