@@ -139,11 +139,14 @@ class Cluster(RuleBasedStateMachine):
     @initialize(
         strategy=st.sampled_from(["crcbp", "nearest", "adaptive", "lru-nearest"]),
         hub_cache=st.sampled_from([0, 200_000]),
+        busy=st.sampled_from([(), (), (("r0", "r1"), ("r1", "r3"), ("r3", "r4"))]),
     )
-    def start(self, strategy, hub_cache):
+    def start(self, strategy, hub_cache, busy):
         sites = [{"name": name, "cache": hub_cache if name == "r0" else 250_000} for name in SITES]
         self.lab = Lab(diamond(sites=sites, controller={"strategy": strategy}))
         self.down, self.step, self.users = set(), None, 0
+        self.load = dict.fromkeys(busy, 19)
+        self.lab.carry(6 * bool(busy), self.load)
         for edge in self.lab.edges.values():
             edge.fills_at_once = False
             edge.on_release = self.check_release
@@ -223,12 +226,14 @@ class Cluster(RuleBasedStateMachine):
         for site in sorted(self.down):
             self.lab.edges[site].connect()
         self.down.clear()
+        load, self.load = self.load, {}
         for _ in range(100):
             for edge in self.lab.edges.values():
                 for key in sorted(edge.filling):
                     edge.finish(key)
             self.settle(0.2)
             if self.lab.status()["settled"]:
+                self.load = load
                 return
         raise AssertionError(f"it never settles: {list(self.content.replicas)}")
 
@@ -242,7 +247,7 @@ class Cluster(RuleBasedStateMachine):
         for replica in self.content.replicas:
             if replica.state in (State.FILLING, State.RETRYING):
                 self.partial_before.setdefault(replica.unit.key, set()).add(replica.site)
-        self.lab.run(seconds)
+        self.lab.carry(seconds, self.load)
 
     @invariant()
     def settled_means_that_caches_and_rules_match_the_plan(self):
