@@ -21,6 +21,8 @@ class Prefetches:
         self._order = order
         self._due: dict[str, dict[_Span, tuple[int, Unit]]] = {}
         """With the site of a viewer who wants it."""
+        self._waiting: dict[int, dict[str, tuple[int, Unit]]] = {}
+        """The whole units that wait for each gateway's backhaul."""
         self._ordered: dict[str, tuple[int, Unit]] = {}
         """With its gateway, for as long as any viewer wants the unit."""
         self._in_full: set[str] = set()
@@ -43,6 +45,9 @@ class Prefetches:
     def send(self, gateway_of: Callable[[int], int | None], held: Callable[[str], object]) -> None:
         """Over a busy backhaul, a whole unit waits, and a few segments are left to their viewer."""
         replicas, pacing = self._replicas, self._replicas.pacing
+        for quiet in [at for at in self._waiting if pacing.is_quiet((None, self._names[at]))]:
+            for key, wish in self._waiting.pop(quiet).items():
+                self._due.setdefault(key, {})[None] = wish
         due, self._due = self._due, {}
         for key, spans in due.items():
             filling = any(r.filling and not pacing.holds(r) for r in replicas.of(key))
@@ -56,7 +61,7 @@ class Prefetches:
                         self._in_full.add(key)
                     self._order(gateway, Prefetch(unit, span=span))
                 elif span is None:
-                    self._due[key] = {None: (site, unit)}
+                    self._waiting.setdefault(gateway, {})[key] = site, unit
 
     def arrived(self, site: int, key: str) -> None:
         if key in self._ordered and self._ordered[key][0] == site:
@@ -65,6 +70,8 @@ class Prefetches:
     def stop(self, key: str) -> None:
         """The last viewer has left a unit. Its gateway stops, and counts what nobody read."""
         self._due.pop(key, None)
+        for waiting in self._waiting.values():
+            waiting.pop(key, None)
         if key in self._ordered:
             site, unit = self._ordered.pop(key)
             unpinned = key in self._in_full and not self._replicas.get(site, key)
