@@ -15,6 +15,7 @@ import aiohttp
 from yarl import URL
 
 from hubcache._messages import Source, service_address
+from hubcache.edge.fetch.interim import InterimAwareResponse
 from hubcache.edge.http.handshakes import Handshakes, keep_alive
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.metadata import Receipt
@@ -210,6 +211,7 @@ def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         connector=connector,
         cookie_jar=aiohttp.DummyCookieJar(),
+        response_class=InterimAwareResponse,
         auto_decompress=False,
         skip_auto_headers=("Accept", "User-Agent", "Content-Type"),
         read_bufsize=128 * 1024,
