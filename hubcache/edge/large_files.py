@@ -31,6 +31,8 @@ from hubcache.edge.video.slicing import is_slice_unit
 
 _MAX_KNOWN = 4_096
 _FRUITLESS_RUNS = 3
+_VERSION_TRIES = 6
+"""To get back to the server whose validator a reply began with."""
 _FRESHNESS_HEADERS = frozenset({"cache-control", "pragma"})
 
 Obtain = Callable[[CacheRequest], Awaitable[Answer]]
@@ -90,7 +92,8 @@ class SlicingReplier(Replier):
             return None
         answer = await self._obtain_run(ask, known, span, obtain)
         metadata = answer.metadata
-        if _ignores_range(answer) or (metadata.same_version(known) and metadata.storable):
+        same = metadata.same_version(known) and self._slicing.applies(key, metadata)
+        if same or _ignores_range(answer):
             return answer
         answer.close()
         self._known.pop(key, None)
@@ -119,13 +122,28 @@ class SlicingReplier(Replier):
         kept = self._inventory.keeps(key, self._slicing.unit_key(key, span[0]))
         if kept and self._store.capacity and not ask.peer:  # the player's next request is a hit
             span = span[0], version.size or span[1]
-        run = run_request(self._slicing, ask, self._store.find(key, ask.headers), span)
-        answer = await obtain(run)
-        if answer.metadata.same_version(version) or not self._slicing.applies(key, answer.metadata):
-            return answer
-        # Either version may be the old one, still fresh at some edge. The origin settles it.
-        answer.close()
-        return await obtain(replace(run, headers=run.headers | {"cache-control": "no-cache"}))
+        stored, from_origin = self._store.find(key, ask.headers), set[str]()
+        for tries_left in reversed(range(_VERSION_TRIES)):
+            answer = await obtain(run_request(self._slicing, ask, stored, span))
+            found = answer.metadata
+            if not found.validator or not found.storable:
+                break
+            if isinstance(answer, StreamingResponse) and answer.fetch.source == "origin":
+                from_origin.add(found.validator)
+            same = found.same_version(version)
+            twin = found.modified and (found.modified, found.size) == (
+                version.modified,
+                version.size,
+            )
+            if len(from_origin) > 1 or (twin and not same):
+                self._slicing.unsteady[key] = None
+            settled = tries_left < _VERSION_TRIES - 1 and key not in self._slicing.unsteady
+            if same or settled or not tries_left:
+                break
+            # Either version may be the old one, still fresh at some edge. The origin settles it.
+            answer.close()
+            ask = replace(ask, headers=ask.headers | {"cache-control": "no-cache"})
+        return answer
 
     async def _send_span(
         self, connection: Connection, head: bytes, ask: CacheRequest, answer: Answer, span: Span

@@ -25,9 +25,9 @@ def opening_request(slicing: Slicing, ask: CacheRequest) -> CacheRequest | None:
     """
     key, (first, last) = ask.resource.key, ask.byte_range or FROM_START
     film = ask.byte_range or key.partition("?")[0].lower().endswith(_FILM_SUFFIXES)
-    if ask.peer or first is None or last is not None or not film or not slicing.worthwhile():
+    if ask.peer or first is None or last is not None or not film:
         return None
-    if named_like_manifest(key) or slicing.listed(key) or not allows_slices(ask):
+    if named_like_manifest(key) or not slicing.allows(key) or not allows_slices(ask):
         return None
     stop = first - first % slicing.unit_bytes + slicing.unit_bytes
     return replace(ask, headers=_unconditional(ask), byte_range=ByteRange(first, stop - 1))
@@ -65,8 +65,13 @@ def piece_at(pieces: list[Piece], offset: int) -> Piece | None:
 def run_request(
     slicing: Slicing, ask: CacheRequest, stored: Stored | None, span: Span
 ) -> CacheRequest:
-    """The request for the start of `span`: within one slice, and either all held or all a gap."""
-    start, stop = span[0], min(span[1], slicing.slice_stop(span[0]))
+    """The request for the start of `span`: within one slice, and either all held or all a gap.
+    Where each request risks another validator, it is for all of `span`."""
+    start, stop = span
+    if ask.resource.key in slicing.unsteady:
+        stored = None
+    else:
+        stop = min(stop, slicing.slice_stop(start))
     pieces = stored.pieces if stored else []
     if piece := piece_at(pieces, start):
         stop = min(stop, piece.stop)

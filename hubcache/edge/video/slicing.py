@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 
 from hubcache._messages import Segment, Unit
+from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.protocol import Span
 from hubcache.edge.storage.store import Stored
@@ -13,6 +14,7 @@ UNIT_SLICES = 4
 LARGE_SLICES = 8
 """A file of up to this many slices is fetched whole, in one round trip."""
 
+_MAX_UNSTEADY = 4_096
 _UNIT_KEY = re.compile(r"#bytes/[0-9]+-[0-9]+\Z")
 
 
@@ -22,9 +24,15 @@ class Slicing:
     def __init__(self, slice_bytes: int, listed: Callable[[str], bool]) -> None:
         self.slice_bytes = slice_bytes
         self.unit_bytes = UNIT_SLICES * slice_bytes
-        self.listed = listed
+        self._listed = listed
         self.worthwhile: Callable[[], bool] = lambda: True
         """Whether this edge has any use for slices."""
+        self.unsteady: LruDict[str, None] = LruDict(_MAX_UNSTEADY)
+        """Files whose validator differs between the origin's servers."""
+
+    def allows(self, key: str) -> bool:
+        """Whether a file is sliced if it turns out to be large."""
+        return self.worthwhile() and key not in self.unsteady and not self._listed(key)
 
     def applies(self, key: str, metadata: Metadata) -> bool:
         """Whether a file is sliced. Only a strong validator tells that two slices go together."""
@@ -33,8 +41,7 @@ class Slicing:
             and metadata.kind == "object"
             and metadata.storable
             and bool(metadata.validator)
-            and self.worthwhile()
-            and not self.listed(key)
+            and self.allows(key)
         )
 
     def divides(self, stored: Stored) -> bool:

@@ -111,6 +111,25 @@ async def test_an_old_version_at_another_site_does_not_stop_the_new_one(rig, ori
     assert (await site.get("/film")).body == REMAKE
 
 
+@pytest.mark.parametrize("sites", [0, 1])
+@pytest.mark.parametrize("modified", [None, "Mon, 01 Jan 2024 00:00:00 GMT"])
+async def test_a_file_whose_etag_differs_between_servers_still_arrives(
+    rig, origin, sites, modified
+):
+    site = (await rig.edges(*[{}] * sites, caching=CACHING))[-1]
+
+    def from_the_next_server(request):
+        page.headers["ETag"] = f'"{len(origin.requests) % 2}"'
+        return FILM
+
+    page = origin.put(
+        "/film", from_the_next_server, headers={"ETag": '"0"', "Last-Modified": modified}
+    )
+    for _ in range(3):
+        assert (await site.get("/film", range="bytes=0-")).body == FILM
+    assert len(origin.requests) < 12
+
+
 @pytest.mark.parametrize("now", [b"short", None])
 async def test_a_file_that_has_shrunk_or_gone(edge, origin, now):
     await edge.get("/film", range="bytes=50000-50001")
