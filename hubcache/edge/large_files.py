@@ -108,7 +108,7 @@ class SlicingReplier(Replier):
         metadata, span = answer.metadata, selected_span(ask, answer.metadata)
         if _ignores_range(answer):
             return answer
-        if span and metadata.range_applies(ask.headers):
+        if span and metadata.range_applies(ask.headers) and not metadata.growing:
             whole = span == selected_span(opening, metadata)
             if whole or (metadata.validator and metadata.storable):
                 return answer

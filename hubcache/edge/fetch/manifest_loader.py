@@ -4,24 +4,22 @@ import asyncio
 import json
 import logging
 import math
-import os
 from collections.abc import Coroutine
 from contextlib import closing, suppress
 from time import monotonic
 from typing import Any
 
 from hubcache.edge.fetch.cache import (
-    Answer,
     Cache,
     Declined,
     StoredResponse,
-    StreamingResponse,
     selected_span,
 )
+from hubcache.edge.fetch.reading import read_span
 from hubcache.edge.fetch.upstream import CONDITIONS, CacheRequest
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.origins import Origins, Resource
-from hubcache.edge.http.protocol import ByteRange, HttpError, Span, by_name, decode_fields
+from hubcache.edge.http.protocol import ByteRange, HttpError, by_name, decode_fields
 from hubcache.edge.storage.disk import Directory
 from hubcache.edge.storage.store import Store, Stored
 from hubcache.edge.video.catalogue import Catalogue, Location, Track
@@ -107,7 +105,7 @@ class ManifestLoader:
         for piece in pieces:
             await self._store.check(piece)
         held = StoredResponse(stored, stored.metadata, pieces)
-        if (body := await self._bytes(held, (0, stored.size))) is not None:
+        if (body := await read_span(self._store, held, (0, stored.size))) is not None:
             encoding = by_name(decode_fields(stored.metadata.block)).get("content-encoding")
             await self._catalogue.learn(resource.key, resource.url, decoded(body, encoding))
 
@@ -146,7 +144,7 @@ class ManifestLoader:
                 raise ManifestError(f"the index is over the limit of {MAX_INDEX_BYTES} bytes")
             with closing(await self._cache.obtain(ask)) as answer:
                 span = selected_span(ask, answer.metadata)
-                data = await self._bytes(answer, span) if span else None
+                data = await read_span(self._store, answer, span) if span else None
             if data is not None:
                 self._catalogue.learn_index(track, parse_index(data, index))
         except (HttpError, Declined):
@@ -154,27 +152,3 @@ class ManifestLoader:
         except ManifestError as error:
             log.warning("cannot read the index of %s: %s", resource.key, error)
             self._catalogue.learn_index(track, Listed((), ()))
-
-    async def _bytes(self, answer: Answer, span: Span) -> bytes | None:
-        start, stop = span
-        data = b""
-        if isinstance(answer, StreamingResponse):
-            spool = answer.fetch.spool
-            while start + len(data) < stop and (
-                more := await spool.read(answer.cursor, start + len(data), stop)
-            ):
-                data += more
-        else:
-            for piece in answer.pieces:
-                at, length = start + len(data) - piece.start, stop - start - len(data)
-                length = min(length, piece.length - at)
-                if (body := self._store.read(piece, monotonic())) is None:
-                    break
-                if isinstance(body, bytes):
-                    data += body[at : at + length]
-                    continue
-                try:
-                    data += os.pread(body, length, at)
-                finally:
-                    os.close(body)
-        return data if len(data) == stop - start else None

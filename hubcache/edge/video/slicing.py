@@ -40,6 +40,7 @@ class Slicing:
             (metadata.size or 0) > LARGE_SLICES * self.slice_bytes
             and metadata.kind == "object"
             and metadata.storable
+            and not metadata.growing
             and bool(metadata.validator)
             and self.allows(key)
         )
