@@ -11,7 +11,7 @@ from hubcache.placement._planner import Planner
 from tests.evaluation.replays import line
 
 REACTIVE = ["lru", "lru-nearest", "adaptive"]
-PLANNING = ["crcbp"]
+PLANNING = ["crcbp", "nearest"]
 
 
 def planner_of(name, *caches, max_units=100):

@@ -10,6 +10,7 @@ from hubcache.placement._solvers.search.descent import improve
 from hubcache.placement._solvers.search.gain_table import GainTable, Task
 from hubcache.placement._solvers.search.objectives import TotalDelay
 from hubcache.placement._solvers.warm_start import HYSTERESIS
+from hubcache.placement._transfers import RunningProblem, transfer_costs_ms
 
 
 def search_nearest(
@@ -39,6 +40,9 @@ def search_nearest(
         served = _served(problem.demand, delays.distance_ms, start)
         absent = HYSTERESIS * (delays.miss_ms @ problem.demand) * start.any(axis=0)
         task = replace(task, fixed=-HYSTERESIS * delays.hop_ms * served, absent=absent)
+    if isinstance(problem, RunningProblem):
+        charges = np.ascontiguousarray(transfer_costs_ms(problem, delays).T)
+        task = replace(task, fixed=charges if task.fixed is None else task.fixed + charges)
     gains = improve(task, start.T, deadline)
     return None if gains is None else _shed(gains, start)
 
