@@ -32,6 +32,7 @@ class Balancing:
     def __init__(self, now: float, strategy: Strategy, fabric: Fabric) -> None:
         cluster = strategy.network.cluster
         self.balancer = Balancer(strategy.network, Links(cluster), strategy.follows_load, live=True)
+        self.balancer.plain_hop = self._plain_hop
         self._strategy = strategy
         self._fabric = fabric
         self._cluster = cluster
@@ -102,6 +103,12 @@ class Balancing:
         moved = self.balancer.take_changes()
         self._declare({site for site, _ in moved})
         return {lane for _, lane in moved}
+
+    def _plain_hop(self, node: int, site: int) -> int | None:
+        if node == len(self._names):
+            return None
+        path = self._fabric.state.routes.path(self._names[node], self._names[site])
+        return self._names.index(path[1]) if len(path) > 1 else None
 
     def _links(self) -> Links:
         return Links(self._cluster, self._fabric.links.working_weights(), self._rates_mbps())

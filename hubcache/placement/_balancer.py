@@ -26,6 +26,7 @@ _BUSY, _IDLE = 0.2, 0.1
 """Load starts to count when some link's utilisation passes the first, and ends below the second."""
 _FULL, _MOST_HIDDEN = 0.85, 3.0
 """A real link that is this busy may be asked for up to this many times what it carries."""
+_OVERLOADED = 1.15
 _DEMAND_MEMORY, _CAUTION_MEMORY = 4, 8
 """As multiples of the memory of the loads."""
 _SAMPLE = 96
@@ -69,6 +70,8 @@ class Balancer:
         self.network = network
         """As the strategy should see it: with prices for distances, unless the links are idle."""
         self.moves = 0
+        self.plain_hop: Callable[[int, int], int | None] = lambda node, site: None
+        """The next node from a node to a site as traffic goes now, where paths tie."""
         self._idle_network = network
         self._steers = steers
         self._live = live
@@ -171,7 +174,16 @@ class Balancer:
 
     def _start(self) -> None:
         count = len(self.links.ends)
-        self.trees = [[tree] * LANES for tree in self._best_trees(np.zeros(count))]
+        self.trees = []
+        for site, tree in enumerate(self._best_trees(np.zeros(count))):
+            hops = ((node, self.plain_hop(node, site)) for node in range(len(tree.link)))
+            links = [
+                tree.link[node]
+                if hop is None or tree.link[node] < 0
+                else self.links.index[node, hop]
+                for node, hop in hops
+            ]
+            self.trees.append([Tree(tree.cost_ms, links)] * LANES)
         self._changed |= set(itertools.product(range(self.links.core), range(LANES)))
         self._settled_load = Mean(count)
         self._reprice(self._meter.load.value * self._meter.boost)
@@ -203,15 +215,20 @@ class Balancer:
         shift, least_saving = flows.of(best) - flows.of(worst), _LEAST_SAVING * cost[worst]
         if -(shift * price_ms).sum() <= least_saving:
             return False
-        busy, change = links.by_channel(load), links.by_channel(shift * boost)
-        noise = boost * np.sqrt(links.by_channel(self._meter.noise**2 / links.rate_mbps))
-        doubt = np.clip(noise, _LEAST_NOISE * busy, _MOST_NOISE * busy) * self._caution[site]
-        busy += np.sign(change) * doubt
-        queueing = links.queueing_cost(busy + change) - links.queueing_cost(busy)
-        if -(queueing / boost + (shift[up] * links.weight_ms[up]).sum()) <= least_saving:
+        lanes = [lane for lane, tree in enumerate(trees) if tree is worst]
+        busy = {lane for lane in range(LANES) if (site, lane) in in_use()}
+        # An idle lane takes only the transfers to come, which is too late for an overloaded link.
+        urgent = (
+            busy.intersection(lanes)
+            and links.utilisation(self._offered_mbps)[shift < 0].max() > _OVERLOADED
+        )
+        if urgent and self._pays(site, shift * (LANES / len(busy)), least_saving):
+            lane, shift = min(busy.intersection(lanes)), shift * (LANES / len(busy))
+        elif self._pays(site, shift, least_saving):
+            lane = min(lanes, key=busy.__contains__)
+        else:
             return False
-        lanes = (lane for lane, tree in enumerate(trees) if tree is worst)
-        self._move(site, min(lanes, key=lambda lane: (site, lane) in in_use()), best)
+        self._move(site, lane, best)
         undoes = (shift * self._last_shift[site]).sum() < 0 and self._since_moved[site] > _FORGOTTEN
         if undoes and self._live:
             self._caution[site] = min(2 * self._caution[site], _MOST_CAUTION)
@@ -219,6 +236,21 @@ class Balancer:
         self._meter.shift(shift)
         self._offered_mbps = np.maximum(self._offered_mbps + shift, 0)
         return True
+
+    def _pays(self, site: int, shift_mbps: Floats, least_saving: float) -> bool:
+        """Whether a move lowers the total cost, even if the loads are off the worse way."""
+        links, boost = self.links, self._meter.boost
+        busy = links.by_channel(self._offered_mbps * boost)
+        change = links.by_channel(shift_mbps * boost)
+        noise = boost * np.sqrt(links.by_channel(self._meter.noise**2 / links.rate_mbps))
+        doubt = np.clip(noise, _LEAST_NOISE * busy, _MOST_NOISE * busy) * self._caution[site]
+        busy += np.sign(change) * doubt
+        queueing = links.queueing_cost(busy + change) - links.queueing_cost(busy)
+        moved = shift_mbps != 0
+        return (
+            -(queueing / boost + float((shift_mbps[moved] * links.weight_ms[moved]).sum()))
+            > least_saving
+        )
 
     def _follow_prices(self, seconds: float, kept: float) -> None:
         """Placement hears of prices that have stayed changed, since it pays to act on them."""

@@ -100,3 +100,15 @@ def test_behind_full_links_a_site_that_is_getting_a_unit_relays_it():
     assert not lab.status()["settled"]
     lab.run(1.5)
     assert lab.dial("r4", busy).path[-1] == "r0", "its viewer has stopped, so no more will arrive"
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_no_traffic_moves_between_equal_paths_when_prices_start_to_count(order):
+    pairs = [("r0", "r1"), ("r0", "r2"), ("r1", "r3"), ("r2", "r3"), ("r3", "r4")]
+    links = [{"from": a, "to": b, "delay_ms": 3, "rate_mbps": 20} for a, b in pairs]
+    lab = Lab(diamond(sites=SITES[::order], links=links, controller={"strategy": "adaptive"}))
+    before = reply_path(lab, UNITS[0])
+    lab.controller.balancing.balancer._start()
+    lab.settle()
+    assert lab.controller.balancing.active
+    assert (reply_path(lab, UNITS[0]), forwarding_changes(lab)) == (before, [])
