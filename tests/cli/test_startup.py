@@ -16,7 +16,7 @@ PACKAGE = ROOT / "hubcache"
 
 HEAVY = {
     *("aiohttp", "highspy", "m3u8", "matplotlib", "mininet", "networkx", "numpy", "os_ken"),
-    *("prometheus_client", "pydantic", "scipy", "topohub", "uvloop", "yaml"),
+    *("cryptography", "prometheus_client", "pydantic", "scipy", "topohub", "uvloop", "yaml"),
 }
 # The packages that each one may import, besides the private modules at the top.
 BELOW = {

@@ -3,5 +3,5 @@
 `cache` answers from the store, joins a `shared_fetch` that is under way, or starts one. A shared
 fetch reads its body through a `transfer`, which falls back between sources and resumes after a cut,
 with the single requests of `upstream`. `manifest_loader` uses the cache to read manifests that no
-player is fetching.
+player is fetching, and `slices` works out which bytes of a large file to ask for.
 """

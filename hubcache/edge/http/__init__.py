@@ -3,4 +3,8 @@
 `server` parses connections into the requests of `protocol`. `origins` maps a request to a
 configured origin and a cache key, and `metadata` says what may be done with a response. `lru`
 bounds every table that outside input can grow.
+
+`streams` moves a connection's bytes, in the clear or under TLS, which `handshakes` opens with the
+`keyring` that `certificates` reads. `signatures` checks signed URLs, `other_sites` passes on what
+is not for an origin, and `access_log` notes players' requests.
 """
