@@ -16,6 +16,7 @@ from hubcache.edge.fetch.cache import (
     StoredResponse,
     StreamingResponse,
 )
+from hubcache.edge.fetch.interim import interims_to
 from hubcache.edge.fetch.manifest_loader import ManifestLoader
 from hubcache.edge.fetch.shared_fetch import EdgeContext
 from hubcache.edge.fetch.upstream import (
@@ -115,9 +116,10 @@ class Proxy:
                 raise Declined("mirror")
             resource = self._origins.for_request(*self._named(request), connection.secure)
             ask = self._ask(request, resource, request.headers, peer=True)
-            ask, answer = await self._replier.begin(
-                ask, lambda run: self._obtain_for_peer(run, connection)
-            )
+            with interims_to(request, connection.send_interim):
+                ask, answer = await self._replier.begin(
+                    ask, lambda run: self._obtain_for_peer(run, connection)
+                )
         except Declined as declined:
             results[str(declined)] += 1
             await connection.write(
@@ -163,7 +165,8 @@ class Proxy:
                 ask = self._ask(request, resource, headers, peer=False)
             if ask.listed and ask.method == "GET":
                 self._demand.listed(connection.address, ask)
-            ask, answer = await self._replier.begin(ask, self._obtain)
+            with interims_to(request, connection.send_interim):
+                ask, answer = await self._replier.begin(ask, self._obtain)
         except HttpError as error:
             if error.status in (502, 503, 504):
                 self._metrics.failed_requests += 1
