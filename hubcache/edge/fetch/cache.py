@@ -11,7 +11,7 @@ from contextvars import Context
 from dataclasses import dataclass, replace
 
 from hubcache.edge.fetch.grants import Grant
-from hubcache.edge.fetch.shared_fetch import EdgeContext, FetchState, SharedFetch
+from hubcache.edge.fetch.shared_fetch import EdgeContext, FetchState, SharedFetch, ask_selects
 from hubcache.edge.fetch.upstream import CONDITIONS, CacheRequest, Hop
 from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.protocol import FROM_START, ByteRange, HttpError, Span, parse_directives
@@ -140,7 +140,8 @@ class Cache:
     def _excuse_for_stale(self, ask: CacheRequest, metadata: Metadata) -> str | None:
         """Why an expired copy may answer at once, as `Cache-Status` puts it."""
         asked, now = parse_directives(ask.headers.get("cache-control", "")), time.time()
-        if not _WANTS_FRESH.isdisjoint(asked) or "pragma" in ask.headers or now < metadata.expires:
+        insists = not _WANTS_FRESH.isdisjoint(asked) or "no-cache" in ask.headers.get("pragma", "")
+        if insists or now < metadata.expires:
             return None
         if metadata.usable_while_revalidating(now):
             return "hit; detail=revalidating"
@@ -271,7 +272,7 @@ class Cache:
             return None
         for stored in self._context.store.variants(ask.resource.key):
             metadata = stored.metadata
-            if not metadata.selected_by(ask.headers):
+            if not ask_selects(ask, metadata):
                 continue
             wanted = ask.byte_range if metadata.range_applies(ask.headers) else None
             if not metadata.size_settles(wanted):

@@ -7,7 +7,13 @@ from hubcache.edge.fetch.grants import UNCACHED_HEADER
 from hubcache.edge.fetch.small_replies import is_preflight
 from hubcache.edge.fetch.upstream import CacheRequest, Hop, UpstreamReply
 from hubcache.edge.http.metadata import Kind, Metadata, describe, limit_lifetime, revalidated
-from hubcache.edge.http.personal import holds_token, may_hold_tokens, split_personal, uses_tokens
+from hubcache.edge.http.personal import (
+    expects_tokens,
+    holds_token,
+    may_hold_tokens,
+    split_personal,
+    uses_tokens,
+)
 from hubcache.edge.http.protocol import encode_fields, end_to_end
 from hubcache.edge.http.storing import Subject, named_like_media
 from hubcache.edge.video.catalogue import Catalogue
@@ -98,7 +104,8 @@ class Inspection:
             self._fields = [line for line in self._fields if line[0].lower() != "content-encoding"]
             metadata = self.describe(None, "manifest")
         refresh_s = await self._catalogue.learn(resource.key, resource.url, body)
-        metadata = replace(metadata, size=sum(map(len, self.early)))
+        tokenless = expects_tokens(resource.origin) and not resource.secrets
+        metadata = replace(metadata, size=sum(map(len, self.early)), tokenless=tokenless)
         metadata = metadata.refused("token") if personal else metadata
         return metadata if refresh_s is None else limit_lifetime(metadata, refresh_s, reply.receipt)
 

@@ -93,6 +93,10 @@ class EdgeContext:
         )
 
 
+def ask_selects(ask: CacheRequest, metadata: Metadata) -> bool:
+    return metadata.selected_by(ask.headers) and not (metadata.tokenless and ask.resource.secrets)
+
+
 class SharedFetch:
     """Collapsed forwarding: later requests for the same bytes read from this one's spool."""
 
@@ -154,7 +158,7 @@ class SharedFetch:
     def shares_with(self, ask: CacheRequest) -> bool:
         """Whether the body, which was fetched for another, answers `ask` too."""
         metadata = self.metadata
-        if not metadata.storable or not metadata.selected_by(ask.headers):
+        if not metadata.storable or not ask_selects(ask, metadata):
             return False
         if not metadata.serves_waiters():
             return False

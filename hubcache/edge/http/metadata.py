@@ -78,6 +78,8 @@ class Metadata:
     """The object may have grown past `size` since, as a live stream in one file does."""
     open_ended: bool = False
     """The origin gave no size, so `size` is only where these bytes end."""
+    tokenless: bool = False
+    """A manifest fetched with no token. With one, the origin might have put it in each link."""
     stray_range: bool = False
     """It came as a 200 with a `Content-Range`, which a 206 made from it must leave out."""
 
@@ -113,8 +115,10 @@ class Metadata:
         """Whether it may answer a request just as it is stored. Every hit comes through here."""
         if "origin" in headers and self.page != headers["origin"] and self.page != ANY_PAGE:
             return False
-        if self.growing or "cache-control" in headers or "pragma" in headers:
-            return not self.growing and self.current_for(headers, now)
+        if self.growing or self.tokenless:
+            return False
+        if "cache-control" in headers or "pragma" in headers:
+            return self.current_for(headers, now)
         return now < self.expires
 
     def size_settles(self, wanted: ByteRange | None) -> bool:
@@ -281,7 +285,7 @@ def revalidated(
     # The bytes are the ones fetched before, and time passing does not make their date stronger.
     # Many servers leave CORS headers out of a 304, so their absence says nothing.
     new = replace(new, validator=old.validator, page=new.page if answers_page else old.page)
-    new = replace(new, growing=old.growing, open_ended=old.open_ended)
+    new = replace(new, growing=old.growing, open_ended=old.open_ended, tokenless=old.tokenless)
     return new if old.refresh_s is None else limit_lifetime(new, old.refresh_s, receipt)
 
 

@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 from hubcache.edge.http.origins import CMCD, Resource
 from hubcache.edge.http.protocol import Fields
+from hubcache.topologies._settings import Origin
 
 _UNMISTAKABLE_CHARS = 8
 _NEVER_PERSONAL = frozenset(
@@ -15,8 +16,12 @@ _NEVER_PERSONAL = frozenset(
 _TEXT = re.compile(r"^$|^text/(?!event-stream)|json|xml|javascript", re.IGNORECASE)
 
 
+def expects_tokens(origin: Origin) -> bool:
+    return bool(origin.ignore_query or origin.ignore_path or origin.signature)
+
+
 def uses_tokens(resource: Resource) -> bool:
-    return bool(resource.secrets or _parameters(resource))
+    return expects_tokens(resource.origin) or bool(_parameters(resource))
 
 
 def may_hold_tokens(resource: Resource, content_type: str) -> bool:
@@ -56,4 +61,5 @@ def split_personal(resource: Resource, fields: Fields, tokens_too: bool) -> tupl
 def _parameters(resource: Resource) -> list[str]:
     origin = resource.origin
     names = origin.ignore_query + (origin.signature.parameters if origin.signature else ())
-    return [name for name in names if name != CMCD]
+    reports = [CMCD] if f"{CMCD}=" in resource.target else []  # which name the viewer's session
+    return [name for name in names if name != CMCD] + reports

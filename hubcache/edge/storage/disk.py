@@ -196,4 +196,6 @@ def _decode(data: dict[str, Any]) -> Record:
     fields["block"] = fields["block"].encode("latin-1")
     fields["vary"] = tuple(map(tuple, fields["vary"]))
     fields["kind"] = sys.intern(fields["kind"])
+    # Earlier releases did not search manifests for tokens, so a viewer with one asks again.
+    fields.setdefault("tokenless", fields["kind"] == "manifest")
     return Record(metadata=Metadata(**fields), **data)

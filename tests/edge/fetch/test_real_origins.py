@@ -115,7 +115,8 @@ async def test_stale_while_revalidate_answers_at_once_within_its_window(edge, or
         await edge.get(path)
     origin.put("/out", b"new")
     page = origin.put("/in", b"new", gate=asyncio.Event())
-    assert [(await edge.get(p)).body for p in ("/in", "/in", "/out")] == [b"old", b"old", b"new"]
+    replies = [await edge.get(path, pragma="other") for path in ("/in", "/in", "/out")]
+    assert [reply.body for reply in replies] == [b"old", b"old", b"new"]
     page.gate.set()
     await until(lambda: edge.metrics.origin_bytes == 12)
     assert ((await edge.get("/in")).body, len(origin.asked("/in"))) == (b"new", 2)

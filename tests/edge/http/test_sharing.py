@@ -154,6 +154,14 @@ async def test_a_token_is_found_in_a_compressed_playlist(rig, origin):
     assert [(await edge.get(f"/p.m3u8?token={n}")).source for n in "ab"] == ["origin"] * 2
 
 
+@pytest.mark.parametrize("queries", [["", "?token=ann", "?token=bob"], ["?CMCD=a", "?CMCD=b"]])
+async def test_a_playlist_that_repeats_the_query_is_right_for_each_viewer(rig, origin, queries):
+    _, r1 = await rig.edges({}, origin=TOKENS)
+    origin.put("/p.m3u8", lambda r: (PLAYLIST % r.target.replace("p.m3u8", "1.ts")).encode())
+    for query in queries:
+        assert (await r1.get("/p.m3u8" + query)).body.decode() == PLAYLIST % f"/1.ts{query}"
+
+
 async def test_a_playlist_without_tokens_is_shared(rig, origin):
     edge = await rig.lone(origin=TOKENS)
     origin.put("/p.m3u8", (PLAYLIST % "channel-2.ts").encode())
