@@ -51,6 +51,8 @@ class Event(IntEnum):
     CONFIRMED = auto()
     """The switches hold the rules for the state that it is in."""
     SUPERSEDED = auto()
+    NEEDED = auto()
+    """The plan has come to want the unit again, and it is the last whole copy."""
     FILL_FAILED = auto()
     GIVEN_UP = auto()
     LOST = auto()
@@ -96,6 +98,7 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
     },
     State.DRAINING: {
         Event.CONFIRMED: State.RELEASED,
+        Event.NEEDED: State.RETIRING,
         Event.PLANNED: State.READY,
         **_FAULTS_WHEN_WHOLE,
     },

@@ -5,7 +5,6 @@ import time
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from hubcache.controller.content.planning import PlanningLoop, PlanResult
 from hubcache.controller.content.prefetch import Prefetches
 from hubcache.controller.content.replicas import Replicas
 from hubcache.controller.content.viewers import Viewer, Viewers
+from hubcache.controller.content.wishes import Wishes
 from hubcache.placement._balancer import Balancer
 from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
@@ -27,8 +27,6 @@ from hubcache.topologies._paths import Weights
 _log = logging.getLogger(__name__)
 
 _PREFETCH_SHARE = 0.02
-
-_Key = TypeVar("_Key")
 
 
 class ContentManager:
@@ -65,11 +63,8 @@ class ContentManager:
         self._metrics = metrics
         # The hub's edge is the default route, so what it has in spare room counts as a replica.
         self._spare_at_hub: OrderedDict[str, None] = OrderedDict()
-        self._wanted: dict[str, Counter[int]] = {}
-        """The viewers who want each unit, by site."""
-        self._wanted_whole: Counter[str] = Counter()
-        """Those of them who have no other rendition to switch to."""
         self._prefetches = Prefetches(self.replicas, self._names, self._order)
+        self._wishes = Wishes(self.planning, self.catalogue, self.replicas, self._prefetches)
         self._gateway_of: Callable[[int], int | None] | None = None
         self._interrupted: dict[int, set[str]] = {}
         """The fills that were under way at each edge that is down."""
@@ -210,8 +205,9 @@ class ContentManager:
                 self.planning.submit(self.planner.abandon, site, key)
             elif self._edges.by_site[self._names[site]].alive:
                 # Viewers who may switch at any segment are no reason to fetch a whole unit.
-                passing = site in self._wanted.get(key, ()) or not self.holders(key)
-                passing = passing and key in self._wanted and key not in self._wanted_whole
+                passing = self._wishes.may_all_switch(key) and (
+                    site in self._wishes.sites(key) or not self.holders(key)
+                )
                 self.replicas.plan(site, unit, fill=action == "fill" and not passing)
             else:
                 self.planning.submit(self.planner.discard, site, key)
@@ -226,7 +222,7 @@ class ContentManager:
     def _pressing(self, replica: Replica) -> bool:
         """Whether a viewer at its site, or the last whole copy, is waiting for a fill."""
         key = replica.unit.key
-        if replica.site in self._wanted.get(key, ()):
+        if replica.site in self._wishes.sites(key):
             return True
         whole = {r.state for r in self.replicas.of(key) if r.ready}
         return whole == {State.RETIRING} and key not in self._spare_at_hub
@@ -236,15 +232,14 @@ class ContentManager:
         asks for it. Under load it relays instead, and so gets only what is asked for."""
         if self.replicas.relaying or not self.planner.strategy.keeps_passing:
             return
-        if not self.replicas.get(site, key) and not self.holders(key) - self._gateways:
-            watched = self._wanted.get(key, ())
-            for replica in self.replicas.of(key):
-                if replica.site not in watched and replica.site not in self._gateways:
-                    self.replicas.plan(replica.site, replica.unit, fill=True)
-                    return
+        in_cells = [r for r in self.replicas.of(key) if r.site not in self._gateways]
+        if any(r.site == site or r.ready or r.fill for r in in_cells):
+            return
+        if left := [r for r in in_cells if r.site not in self._wishes.sites(key)]:
+            self.replicas.plan(left[0].site, left[0].unit, fill=True)
 
     def _relays(self, replica: Replica) -> bool:
-        arriving = replica.fill or replica.unit.key in self._wanted
+        arriving = replica.fill or bool(self._wishes.sites(replica.unit.key))
         return replica.state is State.FILLING and arriving and replica.site not in self._gateways
 
     def _adopt(self, site: int, unit: edge.Unit, fill: bool) -> None:
@@ -293,37 +288,7 @@ class ContentManager:
             self.planning.submit(self.planner.demand.record, *request)
 
     def _viewer_changed(self, before: Viewer | None, after: Viewer | None) -> None:
-        """A viewer counts once for each unit that they want. The one they leave becomes history."""
-        unmoved = before and after and (before.site, before.wanted) == (after.site, after.wanted)
-        if unmoved and after and after.span is None:
-            return
-        old = {(before.site, unit.key): unit for unit in before.wanted} if before else {}
-        new = {(after.site, unit.key): unit for unit in after.wanted} if after else {}
-        demand, submit = self.planner.demand, self.planning.submit
-        for site, key in new.keys() - old.keys():
-            submit(self.planner.add_viewer, site, key, new[site, key].size_bytes)
-            self._wanted_changed(key, key not in self._wanted)
-            self._wanted.setdefault(key, Counter())[site] += 1
-            if after and not after.ladder:
-                self._wanted_whole[key] += 1
-        if after and self._cluster.caching.prefetch_units and self.planner.strategy.keeps_passing:
-            self._prefetches.want(after, (unit for at, unit in new.items() if at not in old))
-        if before and (after is None or after.unit.key != before.unit.key):
-            size = (self.catalogue.get(before.unit.key) or before.unit).size_bytes
-            submit(demand.record, self.now, before.site, before.unit.key, size)
-        for site, key in old.keys() - new.keys():
-            submit(self.planner.remove_viewer, self.now, site, key)
-            _take_one(self._wanted[key], site)
-            if before and not before.ladder:
-                _take_one(self._wanted_whole, key)
-            if not self._wanted[key]:
-                del self._wanted[key]
-                self._prefetches.stop(key)
-                self._wanted_changed(key, True)
-
-    def _wanted_changed(self, key: str, first_or_last: bool) -> None:
-        if first_or_last and self.replicas.relaying:
-            self.replicas.changed.add(key)
+        self._wishes.follow(self.now, before, after)
 
     def _holding(self, site: int, holding: edge.Holding) -> None:
         key = holding.unit.key
@@ -353,9 +318,3 @@ class ContentManager:
         elif isinstance(order, edge.Prefetch | edge.Release):
             self._metrics.orders.labels(order.type).inc()
         self._edges.order(self._names[site], order)
-
-
-def _take_one(counts: Counter[_Key], key: _Key) -> None:
-    counts[key] -= 1
-    if not counts[key]:
-        del counts[key]

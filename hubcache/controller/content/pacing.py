@@ -39,11 +39,14 @@ class Pacing:
         self._held: dict[int, dict[Replica, float]] = {}
         """By site, and with the time since when, the longest wait first."""
         self._running: dict[Replica, list[_Channel]] = {}
+        self._unrouted: set[Replica] = set()
+        """Running too. Most fills start on idle links and end before their paths matter."""
         self._crossing: Counter[_Channel] = Counter()
         self._overdue_at: dict[_Channel, float] = {}
         self._now = 0.0
         self._round_at = -math.inf
         self._freed = False
+        self._all_quiet = True
 
     def holds(self, replica: Replica) -> bool:
         return replica in self._held.get(replica.site, ())
@@ -54,13 +57,20 @@ class Pacing:
 
     def admit(self, replica: Replica) -> bool:
         """Whether a fill may go now. If not, `due` gives it when it may."""
-        if replica in self._running or self._start(replica):
+        if replica in self._running or replica in self._unrouted:
+            return True
+        few = len(self._running) + len(self._unrouted) < _AT_ONCE
+        if self._all_quiet and not self.holds(replica) and (few or self._pressing(replica)):
+            self._unrouted.add(replica)
+            return True
+        if self._start(replica):
             return True
         self._held.setdefault(replica.site, {}).setdefault(replica, self._now)
         return False
 
     def end(self, replica: Replica) -> None:
         self._held.get(replica.site, {}).pop(replica, None)
+        self._unrouted.discard(replica)
         if channels := self._running.pop(replica, None):
             self._crossing.subtract(channels)
             self._freed = True
@@ -71,6 +81,7 @@ class Pacing:
         candidates: list[Replica] = []
         if now - self._round_at >= _ROUND_S:
             self._round_at = now
+            self._all_quiet = all(map(self.is_quiet, self._strategy.link_loads))
             candidates += filter(self._pressing, itertools.chain(*self._held.values()))
         elif not freed:
             return
@@ -79,14 +90,11 @@ class Pacing:
         yield from (r for r in candidates if self.holds(r) and self._start(r))
 
     def _start(self, replica: Replica) -> bool:
-        loads, since = self._strategy.link_loads, self._held.get(replica.site, {}).get(replica)
-        links = self.route(replica.site, replica.unit.key)
-        crossed: dict[_Channel, LinkLoad] = {
-            self._radios.get(link, link): loads[link]
-            for link in links
-            if link in loads and math.isfinite(loads[link].capacity_mbps)
-        }
-        quiet = all(map(self.is_quiet, links))
+        while self._unrouted:
+            running = self._unrouted.pop()
+            self._run(running, self._crossed(running))
+        crossed, since = self._crossed(replica), self._held.get(replica.site, {}).get(replica)
+        quiet = all(load.utilisation <= _QUIET for load in crossed.values())
         others = max((self._crossing[channel] for channel in crossed), default=0)
         waited_s = 0.0 if since is None else self._now - since
         if self._pressing(replica):
@@ -97,9 +105,20 @@ class Pacing:
         if not may and not (waited_s >= _PATIENCE_S and self._take_share(replica, crossed)):
             return False
         self._held.get(replica.site, {}).pop(replica, None)
+        self._run(replica, crossed)
+        return True
+
+    def _run(self, replica: Replica, crossed: dict[_Channel, LinkLoad]) -> None:
         self._running[replica] = list(crossed)
         self._crossing.update(crossed.keys())
-        return True
+
+    def _crossed(self, replica: Replica) -> dict[_Channel, LinkLoad]:
+        loads = self._strategy.link_loads
+        return {
+            self._radios.get(link, link): loads[link]
+            for link in self.route(replica.site, replica.unit.key)
+            if link in loads and math.isfinite(loads[link].capacity_mbps)
+        }
 
     def _take_share(self, replica: Replica, crossed: dict[_Channel, LinkLoad]) -> bool:
         if any(self._now < self._overdue_at.get(channel, -math.inf) for channel in crossed):

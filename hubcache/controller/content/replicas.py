@@ -147,7 +147,15 @@ class Replicas:
     def _confirm(self, waiting: Iterable[tuple[Replica, int]]) -> None:
         for replica, steps in waiting:
             if replica.steps == steps:
-                self.apply(replica, Event.CONFIRMED)
+                self.apply(replica, Event.NEEDED if self._needed(replica) else Event.CONFIRMED)
+
+    def _needed(self, replica: Replica) -> bool:
+        """Whether a draining replica has become the last whole copy of a unit that is moving."""
+        if replica.state is not State.DRAINING:
+            return False
+        copies = self.of(replica.unit.key)
+        moving = any(r.state in (State.FILLING, State.RETRYING) for r in copies)
+        return moving and not any(r.ready for r in copies)
 
     def _hurry(self, replica: Replica) -> None:
         """Have a partial replica fetched, where it was waiting for players."""

@@ -84,6 +84,24 @@ def test_a_move_that_cannot_be_filled_leaves_the_unit_where_it_was(moving):
     assert (moving.edges["r4"].pinned, moving.status()["settled"]) == ({}, True)
 
 
+def test_a_draining_copy_is_kept_if_the_plan_wants_its_unit_elsewhere_meanwhile():
+    lab = Lab()
+    lab.want("r1", A)
+    content = lab.controller.content
+    lab.switches["r3"].paused = True
+    content.planning.submit(content.planner.forget, A.key)
+    lab.run(0.2)
+    assert content.replicas.get(1, A.key).state is State.DRAINING
+    lab.edges["r4"].fills_at_once = False
+    lab.want("r4", A)
+    lab.switches["r3"].paused = False
+    lab.run(0.2)
+    assert (lab.holders(A), lab.dial("r4", A).path[-1]) == (["r1"], "r1")
+    lab.edges["r4"].finish(A.key)
+    lab.run(0.3)
+    assert (lab.holders(A), lab.status()["settled"]) == (["r4"], True)
+
+
 @pytest.mark.parametrize("method", ["source", "gateways"])
 def test_a_strategy_that_raises_once_loses_nothing_and_is_listed(monkeypatch, method):
     lab = Lab()
