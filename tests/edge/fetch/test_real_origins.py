@@ -204,6 +204,17 @@ async def test_bars_and_braces_in_a_query_reach_the_origin_as_written(rig, origi
     ].url == f"{ORIGIN}/v/seg-1.m4s{query}"
 
 
+async def test_early_hints_reach_the_viewer_who_drew_them_and_are_not_stored(rig, origin):
+    _, r1 = await rig.edges({})
+    hints = b"HTTP/1.1 103 Early Hints\r\nLink: </next>; rel=preload\r\n\r\n"
+    for path in ("/a", "/b"):
+        origin.put(path, b"x", interim=hints)
+    request = b"GET /a HTTP/1.1\r\nHost: video.example\r\nConnection: close\r\n\r\n"
+    assert (await r1.raw(request)).startswith(hints + b"HTTP/1.1 200")
+    for reply in (await r1.raw(request), await r1.raw(b"GET /b HTTP/1.0\r\n\r\n")):
+        assert (reply[:12], b"preload" in reply) == (b"HTTP/1.1 200", False)
+
+
 async def test_a_missing_segment_is_not_remembered_unless_the_origin_says_so(edge, origin):
     dated = {"Cache-Control": None, "Last-Modified": "Sun, 06 Nov 1994 08:49:37 GMT"}
     origin.put("/9.ts", b"not yet", status=404, headers=dated | {"Content-Type": "text/html"})
