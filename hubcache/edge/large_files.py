@@ -131,10 +131,7 @@ class SlicingReplier(Replier):
             if isinstance(answer, StreamingResponse) and answer.fetch.source == "origin":
                 from_origin.add(found.validator)
             same = found.same_version(version)
-            twin = found.modified and (found.modified, found.size) == (
-                version.modified,
-                version.size,
-            )
+            twin = found.size == version.size and found.modified == (version.modified or "")
             if len(from_origin) > 1 or (twin and not same):
                 self._slicing.unsteady[key] = None
             settled = tries_left < _VERSION_TRIES - 1 and key not in self._slicing.unsteady

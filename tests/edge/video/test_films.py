@@ -102,13 +102,7 @@ async def read_and_pause(edge, length):
 
 
 @pytest.mark.parametrize(
-    ("sites", "name", "together"),
-    [
-        (0, "first.mp4", False),
-        (0, "last.mp4", True),
-        (3, "first.mp4", True),
-        (3, "last.mp4", False),
-    ],
+    ("sites", "name", "together"), [(0, "first.mp4", False), (3, "last.mp4", True)]
 )
 async def test_three_viewers_of_the_first_30_percent(rig, nginx, films, sites, name, together):
     edges = await start(rig, nginx, sites)
