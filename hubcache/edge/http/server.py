@@ -30,6 +30,9 @@ MAX_CONNECTIONS = 10_000
 IDLE_TIMEOUT_S = 60.0
 """For a request to arrive whole, and for a client to take any more of a reply."""
 
+_UNSENT_BYTES = 256 * 1024
+"""Left alone, the kernel queues megabytes for each client, and sends them as it handles the
+client's acknowledgements, which is slower than sending on the edge's own time."""
 _TLS_HANDSHAKE = b"\x16"
 _PLAIN_GET = re.compile(rb"GET (/[!-~]{0,%d}) HTTP/1\.1\r\n" % (MAX_TARGET_BYTES - 1))
 _BODY_HEADERS = frozenset({"content-length", "transfer-encoding"})
@@ -119,6 +122,7 @@ class Connection:
         client.setblocking(False)
         with suppress(OSError):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.limit_unsent(0)
         self._loop.add_reader(self._fd, self._greet if server.handshake else self._read)
 
     @cached_property
@@ -168,9 +172,10 @@ class Connection:
             await rest
 
     def limit_unsent(self, most_bytes: int) -> None:
-        """Keep the kernel from taking megabytes that the client has not asked for. 0 lifts it."""
+        """Bound what the kernel takes before the client has room for it. 0 is the usual bound."""
+        limit = most_bytes or _UNSENT_BYTES
         with suppress(OSError, AttributeError):
-            self.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, most_bytes)
+            self.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, limit)
 
     def window_bytes(self) -> int:
         """The room that the client last offered (`tcpi_snd_wnd`), or 0 where that is not told."""
