@@ -226,7 +226,9 @@ class TlsStream(Stream):
         if sent == sum(map(len, unsent)):
             unsent.clear()
             return True
-        unsent[:] = [b"".join(unsent)[sent:]]
+        while sent >= len(unsent[0]):
+            sent -= len(unsent.pop(0))
+        unsent[0] = unsent[0][sent:]
         return False
 
     def _send_turn(self, batches: _Batches) -> bool:
