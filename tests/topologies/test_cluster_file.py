@@ -94,7 +94,7 @@ def test_other_mistakes_name_their_cause(load, old, new, message):
         GOOD.encode("utf-16-be"),
         GOOD.replace("\n", "\r\n\r\n"),
         GOOD.replace("name:", "Name:").replace("links:", "LINKS:"),
-        gzip.compress(GOOD.encode()),
+        gzip.compress(GOOD.encode(), mtime=0),
         json.dumps(yaml.safe_load(GOOD), indent="\t"),
         json.dumps(yaml.safe_load(GOOD), indent="\t").replace("}\n\t]", "},\n\t]"),
     ],

@@ -84,7 +84,7 @@ async def test_an_unreadable_manifest_is_served_unchanged_and_its_segments_cache
         {"body": mpd(), "headers": {"Content-Type": "text/xml", "Cache-Control": "no-store"}},
         {"body": mpd(), "headers": {"Content-Type": "application/dash+xml"}, "framing": "close"},
         {
-            "body": gzip.compress(mpd()),
+            "body": gzip.compress(mpd(), mtime=0),
             "headers": {"Content-Type": "application/dash+xml", "Content-Encoding": "gzip"},
         },
     ],

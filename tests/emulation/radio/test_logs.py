@@ -44,7 +44,7 @@ def saved(tmp_path_factory):
     [
         json.dumps(PERIODS),
         json.dumps(PERIODS, indent=1).encode("utf-16"),
-        gzip.compress(json.dumps(PERIODS).encode()),
+        gzip.compress(json.dumps(PERIODS).encode(), mtime=0),
         json.dumps(PERIODS).replace("}]", "},]"),
         "duration_ms,bandwidth_kbps,latency_ms\n500,1500,100\n1500,0,80\n",
         "#" * 80 + "\nduration_ms bandwidth_kbps latency_ms\n500 1500 100\n1500 0 80\n",
@@ -149,7 +149,7 @@ def test_the_measured_storm_has_its_published_peaks(shared_data):
     "content",
     [
         FCD,
-        gzip.compress(FCD.encode()),
+        gzip.compress(FCD.encode(), mtime=0),
         FCD.encode("utf-16"),
         FCD.replace("100.00", "00:01:40").replace("101.00", "00:01:41.00"),
     ],

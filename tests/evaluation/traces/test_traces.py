@@ -139,7 +139,7 @@ def test_without_times_the_rows_keep_their_order(path):
         ("time,site,video\n0,5,r1,a\n1,5,r1,a\n", {}, "2 of the first 2 rows.*decimal comma"),
         ("time,site,video\n0,r1,a\n", {"format": "nginx"}, "cannot be read"),
         ("time,site,video\n0,Köln,a\n".encode("cp1252"), {}, "line 2: site: .*--encoding"),
-        (gzip.compress(b"video\n" + b"a\n" * 9999)[:-20], {}, "gzip data is damaged"),
+        (gzip.compress(b"video\n" + b"a\n" * 9999, mtime=0)[:-20], {}, "gzip data is damaged"),
         (b"PK\x03\x04\x14\x00", {}, "save the table as CSV"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
