@@ -9,7 +9,7 @@ import pytest
 
 from hubcache._messages import service_address
 from hubcache.controller.openflow.pipeline import Table
-from hubcache.emulation.agent.spec import SWITCHES, Shape
+from hubcache.emulation.agent.spec import SWITCHES
 from tests.testbed.helpers import Bed
 
 CACHE_BYTES = 1_000_000  # two of the four videos
@@ -120,7 +120,7 @@ def test_a_rule_that_changes_under_a_transfer_still_gives_the_right_bytes(bed):
 
     before, target = resumed(), bed.directory / "cut-short"
     with paused_controller(bed):
-        bed._reshape(("near", "home"), Shape(delay_ms=1, rate_mbps=0.1))
+        bed.set_link_rates({("near", "home"): 0.1}, report=False)
         download = bed.spawn("u1", "curl", "-sSN", "-o", target, bed.origin_url + SEGMENT)
         bed.wait_until(lambda: target.exists() and target.stat().st_size, "the first bytes")
         assert target.stat().st_size < len(bed.original(SEGMENT))
@@ -131,7 +131,9 @@ def test_a_rule_that_changes_under_a_transfer_still_gives_the_right_bytes(bed):
         assert resumed() > before
     finally:
         bed.api("/v1/links/near/home", "PUT", {"rate_mbps": None})
-        bed.restore_link("home", "near")
+        bed.set_link_rates(
+            {("near", "home"): bed.blueprint.shapes["near", "home"].rate_mbps}, report=False
+        )
 
 
 def test_a_restarted_controller_wipes_no_rule_and_refills_nothing(bed):

@@ -182,7 +182,7 @@ def test_hierarchy_ranks_the_tiers_and_splits_misses_by_phi():
         ],
         "links": [link("macro", site, rate_mbps=25) for site in ("s1", "s2")],
     }
-    with running(cluster, "hierarchy", s1=5, s2=1) as audience:
+    with running(cluster, "hierarchy", s1=6, s2=1) as audience:
 
         def group_weights():
             return re.findall(r"weight:(\d+)", audience.bed.ofctl("s1", "dump-groups"))
@@ -204,6 +204,7 @@ def test_hierarchy_ranks_the_tiers_and_splits_misses_by_phi():
         assert fetched["s1"] / 1200 == pytest.approx(phi, abs=0.07)
         assert fetched["macro"] / 1200 == pytest.approx(1 - phi, abs=0.07)
 
-        audience.ask("s1", c=5, e=5)
+        # The first user may still be over its limit of reports, so one more asks than is needed.
+        audience.ask("s1", c=6, e=6)
         audience.settle({"macro": "ab", "s1": "ce", "s2": "ce"}.__eq__)
         assert [audience.rule("s2", name) for name in "abcd"] == ["macro", "macro", None, None]

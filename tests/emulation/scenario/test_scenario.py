@@ -44,7 +44,9 @@ def test_the_demo_is_no_easy_case():
     assert len(demo.user_names) >= 12
     assert catalogue.videos >= 10
     assert [(group.zipf, group.videos) for group in demo.players] == [(0.8, ())]
-    fifth = catalogue.videos * catalogue.segments * catalogue.segment_bytes / 5
+    from_hub_mbps = sum(link.rate_mbps for link in cluster.links if link.source == cluster.hub)
+    assert from_hub_mbps * 1000 < len(demo.user_names) * max(catalogue.ladder_kbps) / 2
+    fifth = catalogue.videos * catalogue.duration_s * sum(catalogue.ladder_kbps) * 125 / 5
     assert all(cluster.capacity_of(s) <= fifth for s in cluster.sites if s.name != cluster.hub)
 
 
