@@ -26,7 +26,7 @@ class Edges:
         self._most = [capacity * (1 + 1e-9) for capacity in self._capacity]
         self._names = [site.name for site in strategy.network.cluster.sites]
         self._caches = caches
-        self._used = caches.state.used
+        self._used, self._changes = caches.state.used, caches.state.changes
         self._routes = routes
         self._spare: list[OrderedDict[str, float]] = [OrderedDict() for _ in self._capacity]
         self._spare_bytes = [0.0] * len(self._capacity)
@@ -46,13 +46,16 @@ class Edges:
         if unit in self.awaited:
             self._arrived(unit, route.passes)
         if self._keeps_passing:
-            self._keep_spare(site, unit, size)
-            if route.kind == "origin":
-                self._keep_spare(route.server, unit, size)
+            # Caches are mostly full, so the room is checked before a call is paid for.
+            if size <= self._capacity[site] - self._used[site]:
+                self._keep_spare(site, unit, size)
+            server = route.server
+            if route.kind == "origin" and size <= self._capacity[server] - self._used[server]:
+                self._keep_spare(server, unit, size)
 
     def follow(self, passing: str, passes: int) -> None:
         """Carry out the changes, while the unit `passing` goes through the edges in `passes`."""
-        changes, awaited = self._caches.state.changes, self.awaited
+        changes, awaited = self._changes, self.awaited
         fills, released = [], []
         for change in changes:
             action, site, unit, _ = change
@@ -109,11 +112,8 @@ class Edges:
             self.awaited[unit] = still
 
     def _keep_spare(self, site: int, unit: str, size: float) -> None:
-        if (
-            size <= self._capacity[site] - self._used[site]
-            and unit not in self._caches.state.contents[site]
-            and unit not in self._spare[site]
-        ):
+        """The site has room for it."""
+        if unit not in self._caches.state.contents[site] and unit not in self._spare[site]:
             self._spare[site][unit] = size
             self._spare_bytes[site] += size
             self.spare_masks[unit] = self.spare_masks.get(unit, 0) | 1 << site

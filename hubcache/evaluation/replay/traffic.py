@@ -72,8 +72,8 @@ class Meter:
                     )
                 cut = max(bisect.bisect_left(batch, self._hour_ends_at, key=itemgetter(0)), 1)
                 self._now, self._unread = batch[cut - 1][0], self._unread + cut
-                yield batch[:cut]
-                batch = batch[cut:]
+                part, batch = (batch, []) if cut == len(batch) else (batch[:cut], batch[cut:])
+                yield part
 
     def read(self) -> tuple[Floats, float, float] | None:
         """Once a reading is due: the mean loads since the last, its age, and the past's weight."""

@@ -35,9 +35,13 @@ class Lru(Strategy):
             server = self._find_server(site, mask)
         if unit in contents[server]:
             contents[server].move_to_end(unit)
-        elif server != site:
-            self._admit(caches, server, unit, size)
-        self._admit(caches, site, unit, size)
+            server = site
+        for keeper in (site,) if server == site else (server, site):
+            limit = self._capacity[keeper] - size
+            if limit >= 0:
+                while state.used[keeper] > limit:
+                    caches.drop(keeper, next(iter(contents[keeper])))
+                caches.keep(keeper, unit, size)
 
     def resync(self, caches: Caches, network: Network) -> None:
         super().resync(caches, network)
@@ -60,14 +64,6 @@ class Lru(Strategy):
             known.clear()
         known[mask] = server
         return server
-
-    def _admit(self, caches: Caches, site: int, unit: str, size: float) -> None:
-        limit = self._capacity[site] - size
-        if limit >= 0:
-            state = caches.state
-            while state.used[site] > limit:
-                caches.drop(site, next(iter(state.contents[site])))
-            caches.keep(site, unit, size)
 
 
 STRATEGY = Lru
