@@ -13,29 +13,29 @@ cluster:
   hub: r0
   backhaul: {delay_ms: 10, rate_mbps: 100}
   sites:
-    # The hub has no limit. The catalogue is 24 MB, so each other site holds a tenth.
+    # The hub has no limit. The catalogue is 18 MB, so each other site holds a tenth.
     - {name: r0, position: {x_m: 0, y_m: 0}}
-    - {name: r1, cache: 2.4 MB, position: {x_m: -4000, y_m: -3000}}
-    - {name: r2, cache: 2.4 MB, position: {x_m: 4000, y_m: -3000}}
-    - {name: r3, cache: 2.4 MB, position: {x_m: -6400, y_m: -6200}}
-    - {name: r4, cache: 2.4 MB, position: {x_m: -1600, y_m: -6200}}
-    - {name: r5, cache: 2.4 MB, position: {x_m: 1600, y_m: -6200}}
-    - {name: r6, cache: 2.4 MB, position: {x_m: 6400, y_m: -6200}}
-    - {name: r7, cache: 2.4 MB, position: {x_m: -4000, y_m: -9400}}
-    - {name: r8, cache: 2.4 MB, position: {x_m: 4000, y_m: -9400}}
+    - {name: r1, cache: 1.8 MB, position: {x_m: -4000, y_m: -3000}}
+    - {name: r2, cache: 1.8 MB, position: {x_m: 4000, y_m: -3000}}
+    - {name: r3, cache: 1.8 MB, position: {x_m: -6400, y_m: -6200}}
+    - {name: r4, cache: 1.8 MB, position: {x_m: -1600, y_m: -6200}}
+    - {name: r5, cache: 1.8 MB, position: {x_m: 1600, y_m: -6200}}
+    - {name: r6, cache: 1.8 MB, position: {x_m: 6400, y_m: -6200}}
+    - {name: r7, cache: 1.8 MB, position: {x_m: -4000, y_m: -9400}}
+    - {name: r8, cache: 1.8 MB, position: {x_m: 4000, y_m: -9400}}
   links:
-    # When dry, the hub's links carry the 6.3 Mbit/s of every viewer on the top rung.
-    - {from: r0, to: r1, delay_ms: 4, rate_mbps: 4}
-    - {from: r0, to: r2, delay_ms: 4, rate_mbps: 4}
-    - {from: r1, to: r3, delay_ms: 2, rate_mbps: 4}
-    - {from: r1, to: r4, delay_ms: 2, rate_mbps: 4}
-    - {from: r2, to: r5, delay_ms: 2, rate_mbps: 4}
-    - {from: r2, to: r6, delay_ms: 2, rate_mbps: 4}
-    - {from: r4, to: r5, delay_ms: 2, rate_mbps: 4}
-    - {from: r3, to: r7, delay_ms: 2, rate_mbps: 4}
-    - {from: r4, to: r7, delay_ms: 2, rate_mbps: 4}
-    - {from: r5, to: r8, delay_ms: 2, rate_mbps: 4}
-    - {from: r6, to: r8, delay_ms: 2, rate_mbps: 4}
+    # When dry, the hub's links carry the 4.5 Mbit/s of every viewer on the top rung.
+    - {from: r0, to: r1, delay_ms: 4, rate_mbps: 2.8}
+    - {from: r0, to: r2, delay_ms: 4, rate_mbps: 2.8}
+    - {from: r1, to: r3, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r1, to: r4, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r2, to: r5, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r2, to: r6, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r4, to: r5, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r3, to: r7, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r4, to: r7, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r5, to: r8, delay_ms: 2, rate_mbps: 2.8}
+    - {from: r6, to: r8, delay_ms: 2, rate_mbps: 2.8}
 
 # The storm lasts 22 minutes, played at 30 times its speed: from second 14 to second 58.
 radios:
@@ -60,7 +60,7 @@ catalogue:
   videos: 30
   segments: 8
   segment_s: 2
-  bitrates_kbps: [30, 60, 110, 180]
+  bitrates_kbps: [30, 45, 80, 125]
   audio_kbps: 16
 
 players: {count: 32, abr: throughput, zipf: 0.8, views: 4, ramp_s: 8, buffer_s: 8}
