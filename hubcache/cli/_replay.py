@@ -3,7 +3,9 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 from hubcache._errors import InputError
 from hubcache.cli._output import RESULT_VERSION, note, print_table
@@ -14,6 +16,13 @@ if TYPE_CHECKING:
     from hubcache.evaluation.replay.sweep_plan import Comparison
     from hubcache.evaluation.traces.reader import TraceFormat
     from hubcache.evaluation.traces.rows import Request
+
+HubCacheFlag = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="Another size for the hub, or unlimited.")
+]
+JobsFlag = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Runs at once. Default: one a core.")
+]
 
 _HITS = ("local_hits", "peer_hits", "hub_hits", "origin_fetches")
 

@@ -27,13 +27,9 @@ def command(
         str | None,
         typer.Option(metavar="SIZE", help='Give every site this cache: 500, "20 GB", or 1%.'),
     ] = None,
-    hub_cache: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Another size for the hub, or unlimited.")
-    ] = None,
+    hub_cache: _replay.HubCacheFlag = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="For a trace without sites.")] = 1,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Runs at once. Default: one a core.")
-    ] = None,
+    jobs: _replay.JobsFlag = None,
     trace_format: reading.TraceFormatFlag = None,
     columns: reading.ColumnFlag = None,
     encoding: reading.EncodingFlag = None,

@@ -36,9 +36,7 @@ def command(
             help='Give every site this cache: 500, "20 GB", or 1% of the catalogue. Repeatable.',
         ),
     ] = None,
-    hub_cache: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Another size for the hub, or unlimited.")
-    ] = None,
+    hub_cache: _replay.HubCacheFlag = None,
     generate: Annotated[
         int | None,
         typer.Option(metavar="REQUESTS", min=1, help="Generate the requests, in place of TRACE."),
@@ -58,9 +56,7 @@ def command(
             help="Trace time between plans. Default: after each 5% more requests, up to 5,000.",
         ),
     ] = None,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Runs at once. Default: one a core.")
-    ] = None,
+    jobs: _replay.JobsFlag = None,
     output: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Write results.csv, results.json and report.html here."),
