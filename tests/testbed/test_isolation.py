@@ -55,6 +55,7 @@ class Emulation:
 
     def __init__(self, directory, *flags, **environment):
         self.mark = uuid.uuid4().hex
+        self.typed = 0
         self.scratch = directory / "tmp"
         self.scratch.mkdir()
         self.errors = directory / "stderr"
@@ -82,6 +83,9 @@ class Emulation:
         wait_until(printed, repr(text), 60)
 
     def type(self, line):
+        """Waits for a new prompt, since Mininet gives earlier keys to the command that runs."""
+        self.typed += 1
+        wait_until(lambda: self.errors.read_text().count("mininet> ") >= self.typed, "a prompt", 60)
         print(line, file=self.process.stdin, flush=True)
 
     def assert_nothing_is_left(self):
@@ -180,7 +184,6 @@ def test_the_shell_runs_commands_in_hosts_and_survives_ctrl_c(emulate):
     emulation.wait_for("bytes from 198.51.100.10")
     os.killpg(emulation.process.pid, signal.SIGINT)
     emulation.wait_for("packets transmitted")
-    wait_until(lambda: emulation.errors.read_text().endswith("mininet> "), "the prompt", 30)
     emulation.type("exit")
     assert emulation.process.wait(30) == 0
     emulation.assert_nothing_is_left()
