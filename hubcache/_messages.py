@@ -125,6 +125,8 @@ class Heartbeat:
     type: Literal["heartbeat"] = "heartbeat"
     uncached: dict[str, _Amount] = field(default_factory=dict)
     """Fetched replies that were not stored, by cause."""
+    problems: tuple[str, ...] = ()
+    """What stops its viewers' video now. Each reads on from "the edge of SITE"."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence, Set
 from typing import TypeVar
 
 from hubcache.controller.balancing import Balancing
-from hubcache.controller.network.compiler import Gateways
+from hubcache.controller.network.state import Gateways
 from hubcache.placement._strategy import Strategy
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 

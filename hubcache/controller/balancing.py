@@ -13,9 +13,10 @@ from ipaddress import IPv4Address
 import numpy as np
 
 from hubcache._messages import service_address
-from hubcache.controller.network.compiler import Gateways, lane_rule
 from hubcache.controller.network.fabric import Fabric
-from hubcache.controller.network.links import Load
+from hubcache.controller.network.forwarding import Forwarding
+from hubcache.controller.network.state import Gateways
+from hubcache.controller.switches.load import Load
 from hubcache.placement._balancer import LANES, Balancer, Tree
 from hubcache.placement._links import Ends, Links
 from hubcache.placement._model import Network
@@ -142,10 +143,12 @@ class Balancing:
             target = switches[self._names[site]].wiring
             for node, (name, switch) in enumerate(switches.items()):
                 plain = routes.path(name, target.name)[1:2]
+                forwarding = Forwarding(self._fabric.state, switch.wiring, switch.capabilities)
                 rules = [
-                    lane_rule(switch.wiring, target, lane, ends[link][1])
+                    rule
                     for lane, tree in zip(self._lanes, trees[site] if trees else (), strict=False)
                     if (link := tree.link[node]) >= 0 and [ends[link][1]] != plain
+                    for rule in forwarding.lane_rules(target, lane, ends[link][1])
                 ]
                 switch.reconciler.declare(("lanes", site), rules)
             (self._with_rules.add if trees else self._with_rules.discard)(site)

@@ -12,8 +12,8 @@ from hubcache.controller.content.manager import ContentManager
 from hubcache.controller.content.planning import PlanResult
 from hubcache.controller.network.fabric import Fabric
 from hubcache.controller.network.links import DELAY_SAMPLES
-from hubcache.controller.network.users import User
 from hubcache.controller.steering import Steering
+from hubcache.controller.users.users import User
 from hubcache.placement._links import Ends
 from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
@@ -57,6 +57,8 @@ class Controller:
         """Until all edges have reported, nothing is planned or steered, and none counts as dead."""
         self._started_at = self._incomplete_at = now
         self._edges_changed = True
+        self._with_edges = frozenset(site.name for site in cluster.sites if site.has_edge)
+        self._lost_edges: frozenset[str] = frozenset()
         self._follow_gateways()
 
     def inherit(self, now: float, old: "Controller") -> None:
@@ -67,6 +69,7 @@ class Controller:
         demand = self.content.planner.demand
         self.content.planning.submit(demand.inherit, now, old.content.planner.demand, shared)
         self.content.catalogue.inherit(old.content.catalogue)
+        self.fabric.set_origins(old.fabric.state.resolved)
         for name in old.numbers.keys() & self.numbers.keys():
             self.edges.by_site[name].missed_purges = old.edges.by_site[name].missed_purges
 
@@ -98,7 +101,7 @@ class Controller:
             elif isinstance(report, edge.Holding):
                 if len(state.inventory) < self.cluster.controller.max_units:
                     state.inventory.append(report)
-            elif isinstance(report, edge.Hello):
+            elif isinstance(report, edge.Hello) and channel.site not in self._lost_edges:
                 _log.info("the edge of %s is up, with %d units", channel.site, len(state.inventory))
                 state.alive = self._edges_changed = True
                 self.content.edge_arrived(site, state.inventory)
@@ -122,8 +125,13 @@ class Controller:
     def advance(self, now: float) -> None:
         """Send whatever the events since the last call have made due."""
         self.content.now = now
+        # An edge that no packet reaches is as good as dead. When one can, it says hello again.
+        lost_before, self._lost_edges = self._lost_edges, self.fabric.host_checks.lost_edges
+        for site in lost_before ^ self._lost_edges:
+            self._drop_edge(site)
         if self.awaiting_edges and (
-            len(self.edges.alive()) == len(self.names) or now - self._started_at > _EDGE_GRACE_S
+            self.edges.alive() | self._lost_edges >= self._with_edges
+            or now - self._started_at > _EDGE_GRACE_S
         ):
             self.awaiting_edges, self._edges_changed = False, True
         if self.fabric.follow_links() | self._edges_changed:
@@ -164,7 +172,7 @@ class Controller:
             self.content.prefetch(self.steering.defaults.__getitem__)
 
     def _live_edges(self) -> frozenset[str]:
-        return frozenset(self.names) if self.awaiting_edges else self.edges.alive()
+        return self._with_edges if self.awaiting_edges else self.edges.alive()
 
     def _route(self, site: int, unit: str) -> list[Ends]:
         """The links that a unit would cross on its way to a site's edge."""

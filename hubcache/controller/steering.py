@@ -10,8 +10,8 @@ from typing import TypeVar
 from hubcache._messages import service_address
 from hubcache.controller.advice import Advice
 from hubcache.controller.network.compiler import unit_rule
-from hubcache.controller.network.switch import Switch
 from hubcache.controller.openflow.rules import Rule
+from hubcache.controller.switches.switch import Switch
 from hubcache.placement._planner import Planner
 
 _REVIEWS_PER_TURN = 100
@@ -189,7 +189,7 @@ class Steering:
             choices = []
             for site, default in enumerate(self.defaults):
                 among = holders if site == relay else with_relay
-                needed = among and site not in holders
+                needed = among and site not in holders and self._switches[site].wiring.edge
                 replica = self._advice.source(site, among, lane) if needed else None
                 choices.append(replica if replica != default else None)
             self._choices[case] = choices

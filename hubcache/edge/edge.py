@@ -45,7 +45,7 @@ from hubcache.edge.video.inventory import Inventory
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 from hubcache.topologies import Cluster
 from hubcache.topologies._settings import split_endpoint
-from hubcache.topologies._wiring import wire
+from hubcache.topologies._wiring import edges_of, wire
 
 _HOUSEKEEPING_EVERY_S = 1.0
 _METRICS_HEAD = (
@@ -68,7 +68,7 @@ class Edge:
         self._stack = stack
         is_hub = name == cluster.hub
         role = Role(name, site.edge.address is None, is_hub, is_hub or site.backhaul is not None)
-        hub_address = None if role.lone else wire(cluster)[cluster.hub].edge.address
+        hub_address = None if role.lone else edges_of(wire(cluster))[cluster.hub].address
         self._origins = origins = Origins(cluster.origins)
         self._channel = Channel(cluster.controller, name)
         self._upstream = Upstream(cluster, name, hub_address, metrics, self._tls)

@@ -23,6 +23,7 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
     management network. A host with no other default route gets one through the cluster.
     """
     plan = cluster.addressing
+    assert wiring.edge
     via = ["via", str(plan.virtual_gateway), "dev", interface, "onlink"]
     origins = [(a, origin.port) for origin in cluster.origins for a in origin.dialled_addresses]
     routed = [plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix]
@@ -66,10 +67,12 @@ def set_up_host(path: Path, site: str, interface: str, dry_run: bool) -> list[li
     wiring = wire(cluster, path)
     if site not in wiring:
         raise InputError(f"{path}: there is no site {site!r}{suggestion(site, wiring)}")
+    if (edge := wiring[site].edge) is None:
+        raise InputError(f"{path}: the site {site!r} has no edge")
     if cluster.site(site).edge.address is None:
         raise InputError(
             f"{path}: sites[{list(wiring).index(site)}].edge.address: an edge on the data plane "
-            f"needs one; {wiring[site].edge.address} is free"
+            f"needs one; {edge.address} is free"
         )
     if not re.fullmatch(r"[\w.@-]{1,15}", interface):
         raise InputError(f"--interface: {interface!r} is not an interface's name")

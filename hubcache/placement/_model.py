@@ -53,6 +53,7 @@ class Network:
             backhaul_ms=np.array(
                 [cluster.weight_ms(b.delay_ms, b.rate_mbps) if b else math.inf for b in backhauls]
             ),
+            alive=np.array([site.has_edge for site in cluster.sites]),
         )
 
     @property

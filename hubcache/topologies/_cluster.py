@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Address
+from statistics import fmean
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
@@ -19,6 +20,7 @@ from hubcache.topologies._settings import (
 )
 
 FORMAT_VERSION = 1
+ETHERNET_MTU = 1500
 
 
 def _dpid(value: object) -> object:
@@ -68,7 +70,7 @@ class Position(Document):
 
 
 class Site(Document):
-    """A base station with a switch and an edge cache."""
+    """A base station with a switch and, as a rule, an edge cache."""
 
     name: Name
     cache: Size | None = None
@@ -80,6 +82,10 @@ class Site(Document):
     """The site's own link to the core, besides the hub's."""
     dpid: Dpid | None = None
     """Its switch's datapath id."""
+    switch_address: IPv4Address | None = None
+    """Under in-band control, the address from which its switch connects."""
+    has_edge: bool = True
+    """Without an edge, the site's viewers are served by the nearest one."""
     edge: EdgeSettings = Field(default_factory=EdgeSettings)
 
 
@@ -101,6 +107,8 @@ class Link(Document):
     """Links that name the same radio share its airtime, as in point-to-multipoint."""
     half_duplex: bool = False
     """Its two directions share airtime. On a shared radio, that goes for all of its links."""
+    mtu: Annotated[int, Field(ge=576, le=ETHERNET_MTU)] = ETHERNET_MTU
+    """The largest IP packet that it carries. The controller finds a smaller one by itself."""
 
 
 class Video(Document):
@@ -150,24 +158,32 @@ class Cluster(Document):
         return site.backhaul or (self.backhaul if site.name == self.hub else None)
 
     def directions(self) -> Iterator[tuple[str, str, Link]]:
-        """Each way that a link carries traffic: the sender, the receiver and the link."""
+        """Each way that links carry traffic: the sender, the receiver and the link.
+
+        Parallel links come as one, with the sum of their rates.
+        """
+        for (sender, receiver), links in self._by_way().items():
+            yield sender, receiver, links[0] if len(links) == 1 else _bundle(links)
+
+    def _by_way(self) -> dict[tuple[str, str], list[Link]]:
+        ways: dict[tuple[str, str], list[Link]] = {}
         for link in self.links:
-            yield link.source, link.target, link
-            if not link.directed:
-                yield link.target, link.source, link
+            for way in ways_of(link):
+                ways.setdefault(way, []).append(link)
+        return ways
 
     def shared_airtime(self) -> dict[str, list[tuple[str, str]]]:
         """By name, each set of (sender, receiver) that take turns on the air.
 
         Within a set, the loads as shares of the links' own rates add up to at most 1.
         """
-        radios: dict[str, list[Link]] = {}
-        for link in self.links:
+        radios: dict[str, dict[tuple[str, str], Link]] = {}
+        for a, b, link in self.directions():
             if link.radio or link.half_duplex:
-                radios.setdefault(link.radio or f"{link.source}-{link.target}", []).append(link)
+                radios.setdefault(link.radio or f"{link.source}-{link.target}", {})[a, b] = link
         shared = {}
-        for name, links in radios.items():
-            ways = [(a, b) for a, b, link in self.directions() if link in links]
+        for name, link_of in radios.items():
+            ways, links = list(link_of), list(link_of.values())
             if any(link.half_duplex for link in links):
                 shared[name] = ways
             else:
@@ -192,6 +208,16 @@ class Cluster(Document):
             _require(f"requests[{index}].site", request.site, sites, "site")
             _require(f"requests[{index}].video", request.video, videos, "video")
         self._check_links(sites)
+        for index, site in enumerate(self.sites):
+            if not site.has_edge and site.name == self.hub:
+                raise ValueError(f"sites[{index}].has_edge: the hub needs an edge")
+            used = {
+                "cache": site.cache,
+                "backhaul": site.backhaul,
+                "edge": site.edge != EdgeSettings(),
+            }
+            if not site.has_edge and (key := next((key for key in used if used[key]), None)):
+                raise ValueError(f"sites[{index}].{key}: a site with no edge can have none")
         reached = reachable(self.hub, [(a, b) for a, b, _ in self.directions()])
         for name, index in sites.items():
             if name not in reached:
@@ -222,13 +248,38 @@ class Cluster(Document):
                     f"links[{index}].radio: the links of {link.radio!r} have no site in common; "
                     "give them `half_duplex: true` if they share one channel all the same"
                 )
-            ends = (link.source, link.target)
-            for way in (ends,) if link.directed else (ends, ends[::-1]):
+            for way in ways_of(link):
                 if first.setdefault(way, index) != index:
-                    raise ValueError(
-                        f"links[{index}]: links[{first[way]}] already runs from {way[0]!r} to "
-                        f"{way[1]!r}; merge them, or mark each direction `directed: true`"
-                    )
+                    _check_parallel(index, link, first[way], self.links[first[way]], way)
+
+
+def ways_of(link: Link) -> tuple[tuple[str, str], ...]:
+    ends = (link.source, link.target)
+    return (ends,) if link.directed else (ends, ends[::-1])
+
+
+def _check_parallel(index: int, link: Link, first: int, other: Link, way: tuple[str, str]) -> None:
+    already = f"links[{index}]: links[{first}] already runs from {way[0]!r} to {way[1]!r}"
+    # One link that is listed from both of its ends must not count twice.
+    if link.source != other.source and not (link.from_port and link.to_port):
+        raise ValueError(
+            f"{already}; merge them, mark each direction `directed: true`, or give parallel "
+            "links the same `from` and `to`"
+        )
+    if link.radio or other.radio or link.half_duplex != other.half_duplex:
+        raise ValueError(
+            f"{already}; parallel links cannot name a shared `radio`, or differ in `half_duplex`"
+        )
+
+
+def _bundle(links: Sequence[Link]) -> Link:
+    """Traffic is spread by rate, so the delay is averaged by rate too."""
+    rates = [link.rate_mbps for link in links if link.rate_mbps]
+    known = len(rates) == len(links)
+    delay_ms = fmean([link.delay_ms for link in links], rates if known else None)
+    return links[0].model_copy(
+        update={"delay_ms": delay_ms, "rate_mbps": sum(rates) if known else None}
+    )
 
 
 def _common_site(links: Sequence[Link]) -> str | None:

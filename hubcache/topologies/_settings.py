@@ -179,6 +179,8 @@ class Addressing(Document):
     """Where each edge listens for players."""
     peer_port: TcpPort = 8081
     """Where each edge listens for other edges. Service addresses are dialled on this port."""
+    dhcp_server: IPv4Address | None = None
+    """A server behind the hub's backhaul, to which users' DHCP is relayed."""
 
     @model_validator(mode="after")
     def _separate(self) -> Self:
@@ -199,6 +201,11 @@ class Addressing(Document):
         return self.infrastructure_prefix[1]
 
     @property
+    def user_gateway(self) -> IPv4Address | None:
+        """With DHCP, the virtual router's address among the users, and the relay's."""
+        return self.user_prefix[-2] if self.dhcp_server else None
+
+    @property
     def hairpin(self) -> IPv4Address:
         """The source address of an edge's own connection when its switch turns it back."""
         return self.infrastructure_prefix[2]
@@ -217,6 +224,32 @@ class Tls(Document):
     """The authority that signed the other ends' certificates."""
 
 
+class ApiTls(Document):
+    """The certificate of the API and of the edges' channel."""
+
+    cert_file: LocalPath
+    key_file: LocalPath
+    ca_file: LocalPath | None = None
+    """The authority that edges trust for it. Default: the system's."""
+
+
+class InBand(Document):
+    """Where the controller is on the data plane, at the address in `controller.openflow`."""
+
+    port: SwitchPort | None = None
+    """The port of the hub's switch that its machine is on. Default: it is that switch's machine."""
+    mac: Mac | None = None
+
+
+class SharedSwitches(Document):
+    """The part of each switch that is hubcache's, beside other applications."""
+
+    first_table: Annotated[int, Field(ge=0, le=246)] = 0
+    """It takes eight tables from this one."""
+    cookie: Annotated[int, Field(ge=1, le=0xFFFF)]
+    """The top 16 bits of the cookie of each of its rules."""
+
+
 class ControllerSettings(Document):
     """Where the controller listens and how it plans."""
 
@@ -225,6 +258,11 @@ class ControllerSettings(Document):
     tls: Tls | None = None
     api: Endpoint = "127.0.0.1:8470"
     """The HTTP API, metrics, live map and the edges' control channel."""
+    api_tls: ApiTls | None = None
+    in_band: InBand | None = None
+    """With it, switches and edges reach the controller over the cluster's own links."""
+    shared_switches: SharedSwitches | None = None
+    """Without it, the controller removes every rule and group that it did not install."""
     socket: LocalPath | None = None
     """A Unix socket that serves the API too. Edges prefer it to `api`."""
     token_file: LocalPath | None = None

@@ -31,7 +31,7 @@ BELOW = {
 BELOW["cli"] = set(BELOW)
 # Within a package, a folder imports only those before it. "." is the package's own modules.
 FOLDERS = {
-    "controller": ["openflow", "network", "content", ".", "server"],
+    "controller": ["openflow", "switches", "users", "network", "content", ".", "server"],
     "edge": ["http", "storage", "video", "fetch", "control", "."],
     "placement": [".", "_analytic", "_solvers", "_adaptive", "_strategies"],
     "evaluation": [".", "traces", "replay", "papers", "report"],

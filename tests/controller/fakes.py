@@ -1,4 +1,4 @@
-"""Switches and edges in memory, and a walk of a packet through the switches' tables."""
+"""A controller among switches and edges in memory."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -6,127 +6,20 @@ from ipaddress import IPv4Address
 
 from hubcache import _messages as msg
 from hubcache.controller.core import Controller
-from hubcache.controller.network.reconciler import is_unit_rule
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.rules import (
     CONTROLLER_PORT,
-    ETH_IP,
-    IN_PORT,
-    IP_TCP,
     TABLE_PORT,
-    Group,
-    Output,
-    Rule,
-    SetField,
-    ToGroup,
 )
 from hubcache.controller.server.views import status
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies import Cluster
-from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, wire
+from hubcache.topologies._wiring import edges_of, wire
+from tests.controller.fake_switch import FakeSwitch
+from tests.controller.walk import from_host, tcp, walk
 
 ORIGIN = "10.200.0.1"
 USER_PORT = 100
-
-
-class Table:
-    """What an OpenFlow switch does with a packet, which is a dictionary of header fields."""
-
-    def __init__(self, entries=()):
-        self.entries = {entry.key: entry for entry in entries}
-        self.down_ports = set()
-
-    def process(self, packet, flow_hash=0):
-        """The port that the packet leaves by, or None. The packet is rewritten in place."""
-        table = 0
-        while True:
-            rules = [
-                rule
-                for rule in self.entries.values()
-                if isinstance(rule, Rule) and rule.table == table and _matches(rule, packet)
-            ]
-            if not rules:
-                return None
-            best = [rule for rule in rules if rule.priority == max(r.priority for r in rules)]
-            assert len(best) == 1, f"OpenFlow leaves overlapping rules undefined: {best}"
-            port = self._apply(best[0].actions, packet, flow_hash)
-            if best[0].goto is None:
-                return port
-            assert port is None and best[0].goto > table
-            table = best[0].goto
-
-    def _apply(self, actions, packet, flow_hash):
-        for action in actions:
-            if isinstance(action, SetField):
-                packet[action.name] = action.value
-            elif isinstance(action, Output):
-                if action.port == IN_PORT:
-                    return packet["in_port"]
-                dropped = action.port == packet["in_port"] or action.port in self.down_ports
-                return None if dropped else action.port
-            elif isinstance(action, ToGroup):
-                group = self.entries[action.group]
-                if group.kind == "select":
-                    slots = [b for b in group.buckets for _ in range(b.weight)]
-                    buckets = [slots[flow_hash % len(slots)]]
-                else:
-                    buckets = [b for b in group.buckets if b.watch_port not in self.down_ports]
-                return self._apply(buckets[0].actions, packet, flow_hash) if buckets else None
-        return None
-
-
-def _matches(rule, packet):
-    for name, wanted in rule.match:
-        if name not in packet:
-            return False
-        if isinstance(wanted, tuple):
-            network, mask, value = (int(IPv4Address(a)) for a in (*wanted, packet[name]))
-            if value & mask != network:
-                return False
-        elif packet[name] != wanted:
-            return False
-    return True
-
-
-@dataclass
-class Walk:
-    path: list
-    port: int | None
-    packet: dict
-
-    @property
-    def end(self):
-        return self.path[-1], self.port
-
-
-def walk(tables, wiring, site, packet, flow_hash=0):
-    """Follow a packet until it leaves the links or is dropped. Fails if it loops."""
-    packet, path = dict(packet), []
-    while True:
-        assert site not in path, f"a loop: {[*path, site]}"
-        path.append(site)
-        port = tables[site].process(packet, flow_hash)
-        following = next((n for n, p in wiring[site].link_ports.items() if p == port), None)
-        if following is None:
-            return Walk(path, port, packet)
-        packet["in_port"], site = wiring[following].link_ports[site], following
-
-
-def tcp(port, mac, source, target, target_port):
-    return {
-        "in_port": port,
-        "eth_src": mac,
-        "eth_dst": VIRTUAL_GATEWAY_MAC,
-        "eth_type": ETH_IP,
-        "ipv4_src": str(source),
-        "ipv4_dst": str(target),
-        "ip_proto": IP_TCP,
-        "tcp_dst": target_port,
-    }
-
-
-def from_host(host, target, target_port):
-    return tcp(host.port, host.mac, host.address, target, target_port)
 
 
 def arp_request(mac, address, target):
@@ -156,80 +49,6 @@ def diamond(**changes):
         }
         | changes
     )
-
-
-class FakeSwitch(Table):
-    def __init__(self, lab, wiring):
-        super().__init__()
-        self.lab, self.wiring, self.dpid = lab, wiring, wiring.dpid
-        self.inbox = deque()
-        self.changes = []
-        self.frames = []
-        self.packets = {}
-        self.received_bytes = {}
-        self.paused = False
-        self.max_unit_rules = None
-        self.unsupported = ()
-
-    def send(self, commands):
-        self.inbox.extend(commands)
-
-    def close(self):
-        self.inbox.clear()
-        self.lab.controller.fabric.disconnected(self)
-
-    def tell(self, event):
-        self.lab.controller.fabric.handle(self.lab.now, self, event)
-
-    def work(self):
-        while self.inbox and not self.paused:
-            if event := self._run(self.inbox.popleft()):
-                self.tell(event)
-
-    def _run(self, command):
-        rules = [entry for entry in self.entries.values() if isinstance(entry, Rule)]
-        match command:
-            case of.Install():
-                return self._install(command)
-            case of.Remove(entry):
-                self.changes.append(command)
-                self.entries.pop(entry.key, None)
-            case of.AddMeter() if "meters" in self.unsupported:
-                return of.ErrorReply(command, "no meters")
-            case of.Barrier(serial):
-                return of.BarrierReply(serial)
-            case of.ReadGroups():
-                return of.GroupsRead([e for e in self.entries.values() if isinstance(e, Group)])
-            case of.ReadRules(token, table):
-                chosen = [rule for rule in rules if table in (None, rule.table)]
-                return of.RulesRead(token, [(r, self.packets.get(r.key, 0)) for r in chosen])
-            case of.CountRules():
-                return of.RulesCounted(len(rules))
-            case of.ReadPorts():
-                return of.PortsRead(dict(self.received_bytes))
-            case of.PacketOut(frame, ports):
-                for port in ports:
-                    self.lab.transmit(self, port, frame)
-        return None
-
-    def _install(self, command):
-        entry = command.entry
-        self.changes.append(command)
-        if isinstance(entry, Group):
-            if "groups" in self.unsupported:
-                return of.ErrorReply(command, "no groups")
-            assert command.replaces == (entry.key in self.entries)
-        else:
-            groups = [action.group for action in entry.actions if isinstance(action, ToGroup)]
-            if not self.entries.keys() >= set(groups):
-                return of.ErrorReply(command, "no such group")
-            if entry.meter and "meters" in self.unsupported:
-                return of.ErrorReply(command, "no such meter")
-            full = sum(map(is_unit_rule, self.entries.values())) == self.max_unit_rules
-            if full and is_unit_rule(entry) and entry.key not in self.entries:
-                return of.ErrorReply(command, "full", table_full=True)
-        self.entries[entry.key] = entry
-        return None
 
 
 @dataclass(eq=False)
@@ -304,12 +123,22 @@ class Lab:
         self.wiring = wire(self.cluster)
         self.now = 1000.0
         self.switches = {name: FakeSwitch(self, site) for name, site in self.wiring.items()}
-        self.edges = {name: FakeEdge(self, name) for name in self.wiring}
+        self.edges = {name: FakeEdge(self, name) for name in edges_of(self.wiring)}
         self.delay_ms = {(a, b): link.delay_ms for a, b, link in self.cluster.directions()}
-        self.cables = {
-            (a, self.wiring[a].link_ports[b]): (b, self.wiring[b].link_ports[a])
-            for a, b in self.delay_ms
+        self.cables = {}
+        """The ports that hear what each port sends. Radios flood, as a bridge may."""
+        for name, site in self.wiring.items():
+            for peer, cables in site.cables.items():
+                for cable in (cable for cable in cables if cable.sends):
+                    self.cables.setdefault((name, cable.port), []).append((peer, cable.peer_port))
+        self.mtus = {}
+        self.hosts = {
+            (name, host.port): host
+            for name, site in self.wiring.items()
+            for host in (site.edge, site.router)
+            if host
         }
+        """The edges and routers that answer ARP."""
         self.silent = set()
         self.start_controller()
         self.connect_all()
@@ -327,18 +156,28 @@ class Lab:
 
     def transmit(self, switch, port, frame):
         sender = switch.wiring.name
-        if (sender, port) not in self.cables:
-            if port != TABLE_PORT:
-                switch.frames.append((port, frame))
+        host, asks = self.hosts.get((sender, port)), frame[12:14] + frame[20:22] == b"\x08\x06\0\1"
+        if host and asks and frame[38:42] == host.address.packed:
+            asked = arp_request(host.mac, host.address, frame[28:32])
+            switch.tell(of.PacketIn(port, asked[:21] + b"\2" + asked[22:]))
             return
-        receiver, in_port = self.cables[sender, port]
-        packet = {"in_port": in_port, "eth_type": int.from_bytes(frame[12:14])}
-        passes = (sender, receiver) not in self.silent and port not in switch.down_ports
-        if passes and self.switches[receiver].process(packet) == CONTROLLER_PORT:
-            delay_s = self.delay_ms.get((sender, receiver), 0) / 1000
-            self.controller.fabric.handle(
-                self.now + delay_s, self.switches[receiver], of.PacketIn(in_port, frame)
-            )
+        if (sender, port) not in self.cables and port != TABLE_PORT:
+            switch.frames.append((port, frame))
+        if port in switch.down_ports or len(frame) - 14 > self.mtus.get((sender, port), 1500):
+            return
+        for receiver, in_port in self.cables.get((sender, port), ()):
+            packet = {
+                "in_port": in_port,
+                "eth_dst": frame[:6].hex(":"),
+                "eth_src": frame[6:12].hex(":"),
+                "eth_type": int.from_bytes(frame[12:14]),
+            }
+            passes = self.silent.isdisjoint({(sender, receiver), (sender, port)})
+            if passes and self.switches[receiver].process(packet) == CONTROLLER_PORT:
+                delay_s = self.delay_ms.get((sender, receiver), 0) / 1000
+                self.controller.fabric.handle(
+                    self.now + delay_s, self.switches[receiver], of.PacketIn(in_port, frame)
+                )
 
     def settle(self):
         """Let everything happen that needs no time to pass."""

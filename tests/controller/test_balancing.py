@@ -8,7 +8,8 @@ import pytest
 
 from hubcache import _messages as msg
 from hubcache.controller.openflow import messages as of
-from tests.controller.fakes import Lab, diamond, tcp, unit
+from tests.controller.fakes import Lab, diamond, unit
+from tests.controller.walk import tcp
 
 SITES = [{"name": "r0"}, *({"name": f"r{n}"} for n in range(1, 5))]
 UNITS = [unit(f"v{n}", size=25_000) for n in range(160)]

@@ -11,7 +11,7 @@ import statistics
 from collections import deque
 from dataclasses import dataclass, field
 
-from hubcache.controller.network.frames import TRAIN_FRAME_BYTES
+from hubcache.controller.network.probes import TRAIN_FRAME_BYTES
 
 QUEUED_MS = 4.0
 """A probe that is later than this has queued."""

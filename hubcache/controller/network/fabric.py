@@ -4,30 +4,29 @@ import logging
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
+from ipaddress import IPv4Address
 
-from hubcache.controller.network.compiler import (
-    FabricState,
-    Gateways,
-    base_entries,
-    read_reported_rates,
-)
-from hubcache.controller.network.frames import TRAIN_FRAME_BYTES, Probes, is_of_train, is_probe
-from hubcache.controller.network.host_tracker import HostTracker
-from hubcache.controller.network.links import DirectedLink, Links
+from hubcache.controller.network.compiler import base_entries, read_reported_rates
+from hubcache.controller.network.host_checks import HostChecks
+from hubcache.controller.network.in_band import ControlPaths
+from hubcache.controller.network.links import Links
+from hubcache.controller.network.probes import is_probe
+from hubcache.controller.network.probing import Probing
 from hubcache.controller.network.routing import Routes
-from hubcache.controller.network.switch import Switch
-from hubcache.controller.network.users import User
+from hubcache.controller.network.state import CableWay, FabricState, Gateways
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.pipeline import Table
 from hubcache.controller.openflow.rules import Group, Rule
+from hubcache.controller.switches.switch import Switch
+from hubcache.controller.users.host_tracker import HostTracker
+from hubcache.controller.users.users import User
 from hubcache.telemetry._controller_metrics import ControllerMetrics
-from hubcache.topologies._cluster import Cluster
-from hubcache.topologies._wiring import wire
+from hubcache.topologies._cluster import ETHERNET_MTU, Cluster
+from hubcache.topologies._wiring import edges_of, wire
 
 _log = logging.getLogger(__name__)
 
 _AUDIT_INTERVAL_S = 30.0
-_PROBE_LIFETIME_S = 5.0
 _MAX_UNKNOWN_SWITCHES = 64
 
 
@@ -47,21 +46,20 @@ class Fabric:
             name: Switch(site, self._settings.rule_budget, metrics) for name, site in wiring.items()
         }
         self.links = Links(now, cluster)
+        self.probing = Probing(now, cluster, self.switches, self.links)
+        self.host_checks = HostChecks(cluster, self.switches)
         self.host_tracker = HostTracker(cluster, self.switches, metrics, on_attach)
         self.state = FabricState(
             cluster,
             wiring,
             Routes(list(wiring), self.links.forwarding_weights()),
-            live_edges=frozenset(wiring),
+            live_edges=frozenset(edges_of(wiring)),
             gateways={name: [(cluster.hub, 1.0)] for name in wiring},
         )
         self.recovering = True
         """While set, what the switches already hold is left as it is."""
         self.unknown_switches: dict[int, of.SwitchChannel] = {}
-        self.miswired: dict[tuple[str, int], str] = {}
-        """The site whose probes arrive on a port where they should not, by site and port."""
         self._by_dpid = {switch.wiring.dpid: switch for switch in self.switches.values()}
-        self._probes = Probes()
         self._stale = set(wiring)
         self._waiting: list[tuple[dict[str, int], Callable[[], None]]] = []
         self._ticked_at = now
@@ -70,6 +68,16 @@ class Fabric:
             name: now + self._audit_s * (1 + index / len(wiring))
             for index, name in enumerate(wiring)
         }
+        self._control = ControlPaths(cluster, wiring) if self._settings.in_band else None
+        self._broken: frozenset[CableWay] = frozenset()
+        self._to_repath: dict[str, None] = {}
+        for name in wiring if self._control else ():
+            self._declare_control(name, force=False)
+
+    @property
+    def mtu(self) -> int:
+        """The largest packet that every link carries."""
+        return min(map(self.probing.mtu, self.links.states), default=ETHERNET_MTU)
 
     def connected(self, now: float, channel: of.SwitchChannel) -> None:
         switch = self._by_dpid.get(channel.dpid)
@@ -94,7 +102,8 @@ class Fabric:
         elif switch := self._switch_of(channel):
             _log.warning("the switch of %s has disconnected", switch.wiring.name)
             switch.disconnect()
-            self._fail_links(switch, "a switch is not connected")
+            self.probing.fail(switch, "a switch is not connected")
+            self.host_checks.forget(switch)
             self._wake()
 
     def handle(self, now: float, channel: of.SwitchChannel, event: of.Event) -> None:
@@ -104,17 +113,18 @@ class Fabric:
         switch.handle(now, event)
         match event:
             case of.PacketIn() if is_probe(event.frame):
-                self._probe_in(now, switch, event)
+                self.probing.probe_in(now, switch, event)
             case of.PacketIn() if switch.programmed:
-                self.host_tracker.packet_in(now, switch, event)
-            case of.PortsRead(received_bytes):
-                for sender, port in switch.wiring.link_ports.items():
-                    if self._is_probed(way := (sender, site)):
-                        self.links.counted(now, way, received_bytes.get(port, 0))
+                if not self.host_checks.packet_in(switch, event):
+                    self.host_tracker.packet_in(now, switch, event)
+            case of.PortsRead():
+                self.probing.counted(now, switch, event)
+                if switch.programmed:
+                    self.host_checks.ask(now, switch)
             case of.PortDown(port):
-                self._fail_links(switch, "its port is down", port)
+                self.probing.fail(switch, "its port is down", port)
+                self.host_checks.review(switch)
                 self.host_tracker.port_down(site, port)
-                self.miswired.pop((site, port), None)
             case of.BarrierReply():
                 self._wake()
             case of.ErrorReply() if switch.capabilities != capabilities:
@@ -127,18 +137,16 @@ class Fabric:
         """Call several times in each `probe_interval_s`. The switches take turns, because probes
         that all came back at once would measure the controller's own queue."""
         before, self._ticked_at = self._ticked_at, now
+        if site := next(iter(self._to_repath), None):  # one a call, so that no turn is long
+            del self._to_repath[site]
+            self._declare_control(site, force=True)
         for index, (name, switch) in enumerate(self.switches.items()):
             phase = (index + 0.5) / len(self.switches)
             if not _turn_has_come(before, now, self._settings.probe_interval_s, phase):
                 continue
-            for sender in switch.wiring.link_ports:
-                if (way := (sender, name)) in self.links.states and not self._is_probed(way):
-                    self.links.expect_probes(now, way)
+            self.probing.send(now, switch)
             if switch.channel is None:
                 continue
-            if ports := list(switch.wiring.link_ports.values()):
-                switch.send(of.PacketOut(self._probes.write(switch.wiring.dpid, now), ports))
-            self._send_trains(now, switch)
             switch.poll_ports(now, self._settings.link_timeout_s / 4)
             if now >= self._audit_at[name] and switch.programmed:
                 self._audit_at[name] = now + self._audit_s
@@ -150,7 +158,7 @@ class Fabric:
         for switch in self.switches.values():
             switch.reconciler.stop_keeping()
             if switch.channel is None:
-                self._fail_links(switch, "a switch has not connected")
+                self.probing.fail(switch, "a switch has not connected")
 
     def follow_links(self) -> bool:
         """Route on the links as they now are, and say whether they had changed."""
@@ -159,12 +167,26 @@ class Fabric:
         self.links.changed = False
         routes = Routes(list(self.switches), self.links.forwarding_weights())
         rates = self.links.reported_rates_mbps()
-        self._set_state(replace(self.state, routes=routes, reported_rates_mbps=rates))
+        dead = self.probing.dead_cables
+        self._set_state(
+            replace(self.state, routes=routes, reported_rates_mbps=rates, dead_cables=dead)
+        )
+        if (broken := self.probing.broken_cables) != self._broken:
+            self._broken = broken
+            if self._control:
+                self._to_repath |= dict.fromkeys(self.switches)
+                for switch in self.switches.values():
+                    switch.forget_delay()
         return True
 
     def set_edges(self, live: Set[str], gateways: Mapping[str, Gateways]) -> None:
         if live != self.state.live_edges or gateways != self.state.gateways:
             self._set_state(replace(self.state, live_edges=live, gateways=gateways))
+
+    def set_origins(self, resolved: Mapping[str, Sequence[IPv4Address]]) -> None:
+        """By URL, the addresses of the origins that the cluster file gives by name."""
+        if resolved != self.state.resolved:
+            self._set_state(replace(self.state, resolved=resolved))
 
     def flush(self) -> int:
         """Send each switch what has changed, and count it."""
@@ -172,9 +194,9 @@ class Fabric:
         for name, switch in self.switches.items():
             if name in self._stale and switch.programmed:
                 self._stale.remove(name)
-                switch.reconciler.declare(
-                    "base", base_entries(self.state, name, switch.capabilities)
-                )
+                entries = base_entries(self.state, name, switch.capabilities)
+                # What a restart found may lead into a link that has failed since.
+                switch.reconciler.declare("base", entries, force=bool(self._broken))
             sent += switch.flush()
         return sent
 
@@ -190,12 +212,11 @@ class Fabric:
         else:
             callback()
 
-    def _send_trains(self, now: float, switch: Switch) -> None:
-        for receiver, port in switch.wiring.link_ports.items():
-            way = (switch.wiring.name, receiver)
-            if self._is_probed(way) and (frames := self.links.start_train(now, way)):
-                frame = self._probes.write(switch.wiring.dpid, now, TRAIN_FRAME_BYTES)
-                switch.send(of.PacketOut(frame, [port] * frames))
+    def _declare_control(self, site: str, force: bool) -> None:
+        assert self._control
+        rules = self._control.rules(site, self._broken, self.switches[site].channel is not None)
+        for name, switch in self.switches.items():
+            switch.reconciler.declare(("control", site), rules.get(name, ()), force)
 
     def _wake(self) -> None:
         while self._waiting:
@@ -217,42 +238,14 @@ class Fabric:
 
     def _recall(self, switch: Switch, rules: list[Rule], groups: Sequence[Group]) -> None:
         site = switch.wiring.name
-        switch.reconciler.read([*rules, *groups], keep_existing=self.recovering)
+        # A release with fewer tables left rules that cannot work beside ours.
+        ours = any(rule.goto == Table.DELIVER for rule in rules)
+        switch.reconciler.read([*rules, *groups], keep_existing=self.recovering and ours)
         if self.recovering:
             for sender, rate_mbps in read_reported_rates(rules, switch.wiring).items():
                 if (sender, site) in self.links.states:
                     self.links.report_rate((sender, site), rate_mbps)
         self.host_tracker.recall(self._ticked_at, site, rules)
-
-    def _is_probed(self, way: DirectedLink) -> bool:
-        return way in self.links.states and all(self.switches[end].programmed for end in way)
-
-    def _fail_links(self, switch: Switch, cause: str, only_port: int | None = None) -> None:
-        site = switch.wiring.name
-        for neighbour, port in switch.wiring.link_ports.items():
-            if only_port in (None, port):
-                for way in self.links.states.keys() & {(site, neighbour), (neighbour, site)}:
-                    self.links.fail(way, cause)
-
-    def _probe_in(self, now: float, switch: Switch, event: of.PacketIn) -> None:
-        probe = self._probes.read(event.frame)
-        if probe is None or now - probe[1] > _PROBE_LIFETIME_S:
-            return
-        sender, site = self._by_dpid[probe[0]], switch.wiring.name
-        if switch.wiring.link_ports.get(sender.wiring.name) != event.port:
-            if (site, event.port) not in self.miswired:
-                _log.warning("port %d of %s leads to %s", event.port, site, sender.wiring.name)
-            self.miswired[site, event.port] = sender.wiring.name
-            self._fail_links(switch, "it is miswired", event.port)
-            return
-        self.miswired.pop((site, event.port), None)
-        if (way := (sender.wiring.name, site)) in self.links.states:
-            delay_s = now - probe[1] - sender.control_delay_s - switch.control_delay_s
-            if is_of_train(event.frame):
-                self.links.train_arrived(way, probe[1], delay_s * 1000)
-            else:
-                lag_ms = max(sender.lag_s, switch.lag_s) * 1000
-                self.links.probe_arrived(now, way, delay_s * 1000, lag_ms)
 
 
 def _turn_has_come(before: float, now: float, interval_s: float, phase: float) -> bool:

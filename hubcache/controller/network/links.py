@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hubcache.controller.network.capacity import QUEUED_MS, CapacityEstimate, Sharing
+from hubcache.controller.switches.load import Load
 from hubcache.topologies._cluster import Cluster
 
 _log = logging.getLogger(__name__)
@@ -20,35 +21,13 @@ _NOISE_MS = 2.0
 _JITTER_MARGIN = 2.0
 _BUSY_SHARE = 0.8
 _FULL_SHARE = 0.9
-_LOAD_SMOOTHING_S = 1.0
-_PROBES_TO_RECOVER = 5
+PROBES_TO_RECOVER = 5
 _QUIET_READINGS = 3
 _LAST_RESORT_MS = 1e6
 _REWEIGH_RATIO = 1.3
 _REWEIGH_PAUSE_S = 5.0
 _SETTLED_S = 1.0
-
-
-@dataclass
-class Load:
-    """What a port receives, from successive readings of its counter."""
-
-    mbps: float = 0.0
-    """Smoothed."""
-    latest_mbps: float = 0.0
-    read_at: float | None = None
-    total_bytes: int = 0
-    """Unlike the counter, it never starts again."""
-    _bytes: int = 0
-
-    def read(self, now: float, received_bytes: int) -> None:
-        if self.read_at is not None and now > self.read_at:
-            elapsed_s = now - self.read_at
-            self.total_bytes += (arrived := max(received_bytes - self._bytes, 0))
-            self.latest_mbps = arrived * 8e-6 / elapsed_s
-            step = 1 - math.exp(-elapsed_s / _LOAD_SMOOTHING_S)
-            self.mbps += (self.latest_mbps - self.mbps) * step
-        self.read_at, self._bytes = now, received_bytes
+_CHATTER_MBPS = 0.05
 
 
 @dataclass
@@ -147,7 +126,7 @@ class Links:
             state.probes_in_a_row = 0
         state.heard_at, state.quiet_readings = now, 0
         state.probes_in_a_row += 1
-        if not state.up and state.probes_in_a_row >= _PROBES_TO_RECOVER:
+        if not state.up and state.probes_in_a_row >= PROBES_TO_RECOVER:
             _log.info("the link from %s to %s is up", *way)
             state.up = self.changed = True
         state.late_ms = delay_ms - state.least_delay_ms
@@ -162,8 +141,25 @@ class Links:
             if len(state.samples_ms) >= DELAY_SAMPLES:
                 self._revise_delay(way)
 
-    def counted(self, now: float, way: DirectedLink, received_bytes: int) -> None:
-        """The receiving switch has given its port's counter, so it would have passed on probes."""
+    def is_queueing(self, way: DirectedLink) -> bool:
+        """Whether it may be dropping packets because it is full."""
+        state = self.states[way]
+        busy = _airtime((state, *self._sharers.get(way, ()))) > _BUSY_SHARE
+        return busy or (state.late_ms > QUEUED_MS and carries_traffic(state.load))
+
+    def counted(
+        self,
+        now: float,
+        way: DirectedLink,
+        received_bytes: int,
+        proves_life: bool = True,
+        excused: bool = False,
+    ) -> None:
+        """The receiving switch has given its port's counter, so it would have passed on probes.
+
+        A counter that several senders share proves the life of none. A sender that may not have
+        been able to send its probes is `excused`.
+        """
         state = self.states[way]
         before = state.load.read_at
         state.load.read(now, received_bytes)
@@ -174,11 +170,11 @@ class Links:
         if state.up and state.reported_rate_mbps is None:
             self._estimate(now, way)
             self._follow_estimate(now, way)
-        if before is not None and state.load.latest_mbps and state.up:
+        if before is not None and proves_life and carries_traffic(state.load) and state.up:
             # A full queue drops probes too, but a link that delivers anything is alive.
             state.heard_at, state.quiet_readings = max(state.heard_at, before), 0
         else:
-            state.quiet_readings += 1
+            state.quiet_readings = 0 if excused else state.quiet_readings + 1
         # Time alone is no proof: the switch or the controller may have stood still.
         overdue = now - state.heard_at > self._cluster.controller.link_timeout_s
         if overdue and state.quiet_readings >= _QUIET_READINGS:
@@ -190,6 +186,12 @@ class Links:
         if state.up:
             _log.warning("the link from %s to %s is down: %s", *way, cause)
             state.up, state.load, self.changed = False, Load(), True
+
+    def reconfigure(self, way: DirectedLink, rate_mbps: float | None) -> None:
+        """One of parallel links has failed or come back, and the others have this rate in all."""
+        state = self.states[way]
+        state.configured_rate_mbps, state.estimate = rate_mbps, CapacityEstimate(rate_mbps)
+        state.rate_mbps, self.changed = state.capacity_mbps, True
 
     def report_rate(self, way: DirectedLink, rate_mbps: float | None) -> None:
         """A capacity from the radio's management system, or None to withdraw it."""
@@ -251,6 +253,11 @@ class Links:
             _log.info("the link from %s to %s weighs %.1f ms, was %.1f", *way, after, before)
             state = self.states[way]
             state.delay_ms, state.rate_mbps, self.changed = delay_ms, rate_mbps, True
+
+
+def carries_traffic(load: Load) -> bool:
+    """More than a radio's own announcements, which go on when its far end is dead."""
+    return load.latest_mbps > _CHATTER_MBPS
 
 
 def _airtime(links: Iterable[LinkState]) -> float:

@@ -16,6 +16,8 @@ from hubcache.controller.openflow.rules import (
     Foreign,
     Group,
     Output,
+    PopVlan,
+    PushVlan,
     Rule,
     SetField,
     ToGroup,
@@ -25,6 +27,11 @@ _OPENFLOW_13 = ProtocolDesc(ofp.OFP_VERSION)
 _GROUP_KINDS: dict[int, Literal["failover", "select"]] = {
     ofp.OFPGT_FF: "failover",
     ofp.OFPGT_SELECT: "select",
+}
+_PLAIN_ACTIONS: dict[type, Action] = {
+    parser.OFPActionDecNwTtl: DecrementTtl(),
+    parser.OFPActionPushVlan: PushVlan(),
+    parser.OFPActionPopVlan: PopVlan(),
 }
 _GROUP_TYPES: dict[str, int] = {kind: number for number, kind in _GROUP_KINDS.items()}
 
@@ -88,7 +95,10 @@ def decode_reply(command: of.Command, body: list[Any]) -> of.Event:
         case of.CountRules():
             return of.RulesCounted(body[0].flow_count)
         case _:
-            return of.PortsRead({port.port_no: port.rx_bytes for port in body})
+            return of.PortsRead(
+                {port.port_no: port.rx_bytes for port in body},
+                {port.port_no: port.tx_bytes for port in body},
+            )
 
 
 def decode_error(command: of.Command, message: Any) -> of.ErrorReply | None:
@@ -142,6 +152,10 @@ def _action(action: Action) -> Any:
             return parser.OFPActionGroup(group)
         case DecrementTtl():
             return parser.OFPActionDecNwTtl()
+        case PushVlan():
+            return parser.OFPActionPushVlan()
+        case PopVlan():
+            return parser.OFPActionPopVlan()
     raise TypeError(action)
 
 
@@ -177,4 +191,4 @@ def _read_action(action: Any) -> Action:
         return Output(action.port)
     if isinstance(action, parser.OFPActionGroup):
         return ToGroup(action.group_id)
-    return DecrementTtl() if isinstance(action, parser.OFPActionDecNwTtl) else Foreign()
+    return _PLAIN_ACTIONS.get(type(action), Foreign())

@@ -1,7 +1,7 @@
 """What the controller's logic and the OpenFlow app say to each other."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from hubcache.controller.openflow.rules import Entry, Group, Rule
@@ -108,6 +108,7 @@ class RulesCounted:
 @dataclass(frozen=True, slots=True)
 class PortsRead:
     received_bytes: Mapping[int, int]
+    sent_bytes: Mapping[int, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

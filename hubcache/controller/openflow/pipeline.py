@@ -1,6 +1,18 @@
 """The flow tables, in the order that a packet meets them."""
 
+from dataclasses import dataclass
 from enum import IntEnum
+
+PACKET_IN_METER = 1
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """The optional parts of OpenFlow that a switch has not refused."""
+
+    groups: bool = True
+    meters: bool = True
+    dec_ttl: bool = True
 
 
 class Table(IntEnum):
@@ -16,9 +28,11 @@ class Table(IntEnum):
     """Counts steered packets by replica, in rules that outlive any one unit's."""
     ROUTE = 4
     """Turns a destination address into the MAC of an edge or the label of a site."""
-    FORWARD = 5
+    RELAY = 5
+    """Packets from a link: takes back the MAC that the frame's source address stands for."""
+    FORWARD = 6
     """Sends on that MAC along the least-weight path."""
-    DELIVER = 6
+    DELIVER = 7
     """At the labelled site: out to the user or the backhaul."""
 
 

@@ -5,6 +5,7 @@ from ipaddress import IPv4Network
 from typing import Literal
 
 from hubcache.controller.openflow.pipeline import Table
+from hubcache.topologies._wiring import LOCAL_PORT
 
 IN_PORT = 0xFFFFFFF8
 TABLE_PORT = 0xFFFFFFF9
@@ -14,7 +15,11 @@ ANY_PORT = 0xFFFFFFFF
 ETH_IP = 0x0800
 ETH_ARP = 0x0806
 ETH_PROBE = 0x88B5  # IEEE's first local experimental EtherType
+IP_ICMP = 1
 IP_TCP = 6
+IP_UDP = 17
+VLAN_PRESENT = 0x1000
+"""Set in `vlan_vid` beside the id. An untagged frame matches 0."""
 
 Value = int | str | tuple[int | str, int | str]
 """A field's value, or a value with its mask."""
@@ -43,7 +48,7 @@ class Output:
     port: int
 
     def __str__(self) -> str:
-        names = {IN_PORT: "in_port", CONTROLLER_PORT: "controller"}
+        names = {IN_PORT: "in_port", CONTROLLER_PORT: "controller", LOCAL_PORT: "local"}
         return f"output {names.get(self.port, self.port)}"
 
 
@@ -62,11 +67,23 @@ class DecrementTtl:
 
 
 @dataclass(frozen=True, slots=True)
+class PushVlan:
+    def __str__(self) -> str:
+        return "push_vlan"
+
+
+@dataclass(frozen=True, slots=True)
+class PopVlan:
+    def __str__(self) -> str:
+        return "pop_vlan"
+
+
+@dataclass(frozen=True, slots=True)
 class Foreign:
     """Something read from a switch that hubcache never installs."""
 
 
-Action = SetField | Output | ToGroup | DecrementTtl | Foreign
+Action = SetField | Output | ToGroup | DecrementTtl | PushVlan | PopVlan | Foreign
 RuleKey = tuple[int, int, Match]
 
 
@@ -148,11 +165,15 @@ _PROTOCOLS: dict[tuple[str, Value], str] = {
     ("eth_type", ETH_IP): "ip",
     ("eth_type", ETH_ARP): "arp",
     ("eth_type", ETH_PROBE): "probe",
+    ("ip_proto", IP_ICMP): "icmp",
     ("ip_proto", IP_TCP): "tcp",
+    ("ip_proto", IP_UDP): "udp",
 }
 
 
 def _describe_field(name: str, value: Value) -> str:
+    if isinstance(value, tuple) and not name.startswith(("ipv4", "arp")):
+        return f"{name}={value[0]}/{value[1]}"
     if isinstance(value, tuple):
         return f"{name}={IPv4Network(f'{value[0]}/{value[1]}')}"
     return _PROTOCOLS.get((name, value)) or f"{name}={value}"

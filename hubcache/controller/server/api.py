@@ -16,13 +16,13 @@ from pydantic import Field
 from hubcache._documents import Document, validate
 from hubcache._errors import InputError
 from hubcache._messages import CHANNEL_PATH, Reply
-from hubcache.controller.network.switch import CountedRules
-from hubcache.controller.network.users import User
 from hubcache.controller.server import explain as explain_module
 from hubcache.controller.server import views
 from hubcache.controller.server.auth import authorise
 from hubcache.controller.server.edge_channel import serve_channel
 from hubcache.controller.server.service import Service
+from hubcache.controller.switches.switch import CountedRules
+from hubcache.controller.users.users import User
 from hubcache.telemetry._map import map_routes
 from hubcache.topologies._cluster import Rate
 from hubcache.topologies._settings import Mac, SwitchPort

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +9,15 @@ import numpy as np
 
 from hubcache._errors import InputError
 from hubcache.controller.core import Controller
-from hubcache.controller.network.switch import CountedRules, Switch
 from hubcache.controller.openflow.pipeline import Table
 from hubcache.controller.openflow.rules import Group, Rule, ToGroup, describe
+from hubcache.controller.server.problems import cut_off, problems
+from hubcache.controller.switches.switch import CountedRules, Switch
 from hubcache.placement._links import Ends, LinkLoad
-from hubcache.topologies._cluster import Cluster
 
 Json = dict[str, Any]
 
 _SOURCES = ("local", "peer", "hub", "origin")
-_IMPLAUSIBLE_CACHE_BYTES = 10_000
-_LONG_FULL_S = 30
 
 
 def finite(value: float | None) -> float | None:
@@ -33,7 +30,9 @@ def status(controller: Controller) -> Json:
     loads = _loads(controller)
     ready_at = Counter(replica.site for replica in replicas if replica.ready)
     sites = _sites(controller, ready_at, Counter(user.site for user in users), loads)
-    ready = all(site["rules_confirmed"] and site["edge_alive"] for site in sites)
+    ready = all(
+        site["rules_confirmed"] and site["edge_alive"] == site["has_edge"] for site in sites
+    )
     fills = sum(replica.filling for replica in replicas)
     working = fills or controller.content.replicas.in_transition or controller.steering.busy
     working = working or controller.fabric.recovering or controller.content.relaying
@@ -60,7 +59,7 @@ def status(controller: Controller) -> Json:
         "lane_moves": controller.balancing.balancer.moves,
         "fills_pending": fills,
         "flow_mods": sum(switch.flow_mods for switch in controller.fabric.switches.values()),
-        "problems": list(_problems(controller)),
+        "problems": list(problems(controller)),
     }
 
 
@@ -88,6 +87,7 @@ def _links(controller: Controller, loads: dict[Ends, LinkLoad]) -> list[Json]:
             "to": way[1],
             "up": state.up,
             "radio": radios[way],
+            "mtu": controller.fabric.probing.mtu(way),
             "delay_ms": state.delay_ms,
             "rate_mbps": state.capacity_mbps,
             "configured_rate_mbps": state.configured_rate_mbps,
@@ -114,7 +114,7 @@ def _utilisation(load: LinkLoad) -> float | None:
 def _sites(
     controller: Controller, replicas: Counter[int], users: Counter[str], loads: dict[Ends, LinkLoad]
 ) -> list[Json]:
-    rows = []
+    rows, unreachable = [], cut_off(controller)
     for number, site in enumerate(controller.cluster.sites):
         switch, edge = controller.fabric.switches[site.name], controller.edges.by_site[site.name]
         steering_rules = len(controller.steering.declared[number])
@@ -135,6 +135,8 @@ def _sites(
                 "rules": len(switch.reconciler.installed or ()),
                 "steering_rules": steering_rules,
                 "omitted_rules": len(controller.steering.wanted[number]) - steering_rules,
+                "reachable": site.name not in unreachable,
+                "has_edge": site.has_edge,
                 "edge_alive": edge.alive,
                 "capacity_bytes": finite(controller.cluster.capacity_of(site)),
                 "used_bytes": edge.heartbeat.used_bytes,
@@ -162,68 +164,6 @@ def _plan(controller: Controller) -> Json:
         "details": {k: finite(v) for k, v in solution.details.items()} if solution else {},
         "backlog": controller.content.planning.backlog,
     }
-
-
-def _problems(controller: Controller) -> Iterator[str]:
-    fabric = controller.fabric
-    yield from _file_problems(controller.cluster)
-    for dpid in fabric.unknown_switches:
-        yield f"the switch with datapath id {dpid:#x} is not in the cluster file"
-    for (site, port), sender in fabric.miswired.items():
-        ports = fabric.switches[site].wiring.link_ports
-        expected = next((f"to {name}" for name in ports if ports[name] == port), "to no site")
-        yield f"port {port} of {site} is wired to {sender}, but the cluster file says {expected}"
-    for (site, port), mac in fabric.host_tracker.wrong_macs.items():
-        yield f"the host on port {port} of {site} has the MAC {mac}, not the cluster file's"
-    for name, switch in fabric.switches.items():
-        yield from _switch_problems(controller, switch)
-        if not controller.edges.by_site[name].alive:
-            yield f"the edge of {name} is not connected"
-    yield from dict.fromkeys(_link_problems(controller))
-    if controller.content.planning.error:
-        yield f"the strategy failed, so the last plan stays: {controller.content.planning.error}"
-    if controller.advice.error:
-        yield f"{controller.advice.error}; the default rule stood in"
-
-
-def _link_problems(controller: Controller) -> Iterator[str]:
-    radios = _radios(controller)
-    for way, state in controller.fabric.links.states.items():
-        name = f"the link from {way[0]} to {way[1]}"
-        if not state.up:
-            yield f"{name} is down"
-            continue
-        if (estimate := state.estimate.mbps) and (usual := state.configured_rate_mbps):
-            about = float(f"{estimate:.2g}")
-            yield f"{name} has faded from {usual:g} to about {about:g} Mbit/s, with no report"
-        if state.full_s > _LONG_FULL_S:
-            full = f"the radio {radios[way]}" if radios[way] else name
-            yield f"{full} has been full for over {_LONG_FULL_S} s"
-
-
-def _file_problems(cluster: Cluster) -> Iterator[str]:
-    """What is valid in a cluster file, but leaves a running cluster caching nothing."""
-    if not cluster.origins:
-        yield "the cluster file lists no `origins`, so no traffic is cached"
-    for origin in cluster.origins:
-        if not origin.dialled_addresses:
-            yield f"the origin {origin.url} has no `addresses`, so its players are not intercepted"
-    for site in cluster.sites:
-        if site.cache and site.cache < _IMPLAUSIBLE_CACHE_BYTES:
-            yield f'the cache of {site.name} is {site.cache:g} bytes; write a size such as "20 GB"'
-
-
-def _switch_problems(controller: Controller, switch: Switch) -> Iterator[str]:
-    name = f"the switch of {switch.wiring.name}"
-    if switch.channel is None:
-        yield f"{name} (datapath id {switch.wiring.dpid:#x}) is not connected"
-        return
-    if switch.reconciler.refused:
-        yield f"{name} refused {len(switch.reconciler.refused)} rules"
-    if switch.budget < controller.cluster.controller.rule_budget:
-        yield f"{name} has a full table, so it keeps only {switch.budget} steering rules"
-    if not switch.capabilities.groups:
-        yield f"{name} refused a group, so it has no fast failover and does not split misses"
 
 
 def placement(now: float, controller: Controller, limit: int) -> Json:

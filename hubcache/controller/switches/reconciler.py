@@ -5,19 +5,20 @@ from enum import IntEnum
 
 from hubcache.controller.openflow.messages import Barrier, Command, Install, Remove
 from hubcache.controller.openflow.pipeline import Table
-from hubcache.controller.openflow.rules import Entry, Group, Key, Rule
+from hubcache.controller.openflow.rules import Entry, Group, Key, Rule, ToGroup
 
 
 class _Stage(IntEnum):
     """The order of a flush. Groups go in before what refers to them, and out after it. Units'
     rules, which traffic can do without, come after the removals that make room for them."""
 
-    FAILOVER_GROUPS = 0
-    SELECT_GROUPS = 1
-    RULES = 2
-    REMOVE_RULES = 3
-    UNIT_RULES = 4
-    REMOVE_GROUPS = 5
+    PORT_GROUPS = 0
+    FAILOVER_GROUPS = 1
+    SELECT_GROUPS = 2
+    RULES = 3
+    REMOVE_RULES = 4
+    UNIT_RULES = 5
+    REMOVE_GROUPS = 6
 
 
 def is_unit_rule(entry: Entry) -> bool:
@@ -136,5 +137,7 @@ class Reconciler:
 
 def _stage(entry: Entry) -> _Stage:
     if isinstance(entry, Group):
+        if not any(isinstance(a, ToGroup) for bucket in entry.buckets for a in bucket.actions):
+            return _Stage.PORT_GROUPS
         return _Stage.FAILOVER_GROUPS if entry.kind == "failover" else _Stage.SELECT_GROUPS
     return _Stage.UNIT_RULES if is_unit_rule(entry) else _Stage.RULES

@@ -3,14 +3,14 @@
 import itertools
 import logging
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from hubcache.controller.network.compiler import PACKET_IN_METER, Capabilities
-from hubcache.controller.network.links import Load
-from hubcache.controller.network.reconciler import Reconciler, is_unit_rule
 from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.pipeline import PACKET_IN_METER, Capabilities
 from hubcache.controller.openflow.rules import Group, Rule
+from hubcache.controller.switches.load import Load
+from hubcache.controller.switches.reconciler import Reconciler, is_unit_rule
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._wiring import SiteWiring
 
@@ -37,9 +37,12 @@ class Switch:
         """Most unit rules. A full table lowers it until the switch reconnects."""
         self.flow_mods = 0
         self.control_delay_s = 0.0
+        self.answered_at = 0.0
         self.lag_s = 0.0
         """How much longer than at best the switch last took to answer."""
         self.backhaul_load = Load()
+        self.ports: dict[int, bool] | None = None
+        """Whether each port that it has is up. None until it has said."""
         self._configured_budget = rule_budget
         self._flow_mods_metric = metrics.flow_mods.labels(wiring.name)
         self._errors_metric = metrics.openflow_errors.labels(wiring.name)
@@ -53,6 +56,18 @@ class Switch:
     @property
     def programmed(self) -> bool:
         return self.reconciler.installed is not None
+
+    def problems(self) -> Iterator[str]:
+        name = f"the switch of {self.wiring.name}"
+        if self.channel is None:
+            yield f"{name} (datapath id {self.wiring.dpid:#x}) is not connected"
+            return
+        if self.reconciler.refused:
+            yield f"{name} refused {len(self.reconciler.refused)} rules"
+        if self.budget < self._configured_budget:
+            yield f"{name} has a full table, so it keeps only {self.budget} steering rules"
+        if not self.capabilities.groups:
+            yield f"{name} refused a group, so it has no fast failover and does not split misses"
 
     def send(self, *commands: of.Command) -> None:
         if self.channel:
@@ -92,6 +107,10 @@ class Switch:
             return False
         return counted.count != sum(isinstance(entry, Rule) for entry in installed.values())
 
+    def forget_delay(self) -> None:
+        """Its connection may now take another path."""
+        self._round_trips_s.clear()
+
     def poll_ports(self, now: float, interval_s: float) -> None:
         if not self._polling and now - self._polled_at >= interval_s:
             self._polled_at, self._polling = now, True
@@ -123,7 +142,7 @@ class Switch:
                 self._round_trips_s.append(now - self._polled_at)
                 self.control_delay_s = min(self._round_trips_s) / 2
                 self.lag_s = now - self._polled_at - 2 * self.control_delay_s
-                self._polling = False
+                self._polling, self.answered_at = False, now
             case of.ErrorReply():
                 self._degrade(event)
 

@@ -1,22 +1,15 @@
-"""The three kinds of frame that the controller reads or writes: ARP, IPv4 and its own probes."""
+"""Hosts' frames, as the controller reads and writes them."""
 
-import hashlib
-import hmac
-import secrets
 import socket
 import struct
 from dataclasses import dataclass
 
-from hubcache.controller.openflow.rules import ETH_ARP, ETH_IP, ETH_PROBE
+from hubcache.controller.openflow.rules import ETH_ARP, ETH_IP
 from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC
-
-TRAIN_FRAME_BYTES = 1400
 
 _ETHERNET = struct.Struct("!6s6sH")
 _ARP = struct.Struct("!HHBBH6s4s6s4s")
 _ARP_FOR_IPV4 = (1, ETH_IP, 6, 4)
-_PROBE = struct.Struct("!Qd")
-_SIGNATURE_BYTES = 16
 _MIN_FRAME_BYTES = 60
 _GATEWAY = bytes.fromhex(VIRTUAL_GATEWAY_MAC.replace(":", ""))
 
@@ -30,15 +23,6 @@ class HostFrame:
     is_arp: bool
     asks_for: str | None = None
     """The target of an ARP request."""
-
-
-def is_probe(frame: bytes) -> bool:
-    return frame[12:14] == ETH_PROBE.to_bytes(2)
-
-
-def is_of_train(probe: bytes) -> bool:
-    """A switch may pass on only the first 128 bytes."""
-    return len(probe) >= 2 * _MIN_FRAME_BYTES
 
 
 def read_host_frame(frame: bytes) -> HostFrame | None:
@@ -65,26 +49,8 @@ def arp_reply(request: HostFrame, address: str) -> bytes:
     return (_ETHERNET.pack(mac, _GATEWAY, ETH_ARP) + body).ljust(_MIN_FRAME_BYTES, b"\0")
 
 
-class Probes:
-    """Signs probes with a key that never leaves the process, so that no host can forge one."""
-
-    def __init__(self) -> None:
-        self._key = secrets.token_bytes(32)
-
-    def write(self, dpid: int, now: float, size: int = _MIN_FRAME_BYTES) -> bytes:
-        body = _PROBE.pack(dpid, now)
-        # Broadcast, because a radio that bridges would swallow the link-local multicast range.
-        header = _ETHERNET.pack(b"\xff" * 6, _GATEWAY, ETH_PROBE)
-        return (header + body + self._sign(body)).ljust(size, b"\0")
-
-    def read(self, frame: bytes) -> tuple[int, float] | None:
-        """The sending switch and the time it was sent, if the probe is ours."""
-        end = _ETHERNET.size + _PROBE.size
-        body = frame[_ETHERNET.size : end]
-        if not hmac.compare_digest(frame[end : end + _SIGNATURE_BYTES], self._sign(body)):
-            return None
-        dpid, sent_at = _PROBE.unpack(body)
-        return dpid, sent_at
-
-    def _sign(self, body: bytes) -> bytes:
-        return hashlib.blake2b(body, key=self._key, digest_size=_SIGNATURE_BYTES).digest()
+def arp_request(target: str, gateway: str) -> bytes:
+    """A broadcast in which the virtual gateway, at the address `gateway`, asks for `target`."""
+    ours, theirs = socket.inet_aton(gateway), socket.inet_aton(target)
+    body = _ARP.pack(*_ARP_FOR_IPV4, 1, _GATEWAY, ours, bytes(6), theirs)
+    return (_ETHERNET.pack(b"\xff" * 6, _GATEWAY, ETH_ARP) + body).ljust(_MIN_FRAME_BYTES, b"\0")

@@ -1,16 +1,16 @@
 """Learns users from their packets and from the mobile core, and answers ARP."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address
 
 from hubcache._errors import InputError
-from hubcache.controller.network.compiler import read_user, user_rules
-from hubcache.controller.network.frames import HostFrame, arp_reply, read_host_frame
-from hubcache.controller.network.switch import PACKET_INS_PER_S, CountedRules, Switch
-from hubcache.controller.network.users import User, Users
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.rules import TABLE_PORT, Rule
+from hubcache.controller.switches.switch import PACKET_INS_PER_S, CountedRules, Switch
+from hubcache.controller.users.frames import HostFrame, arp_reply, read_host_frame
+from hubcache.controller.users.rules import read_user, user_rules
+from hubcache.controller.users.users import User, Users
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._cluster import Cluster
 
@@ -28,8 +28,6 @@ class HostTracker:
         on_attach: Callable[[float, User], None],
     ) -> None:
         self.users = Users()
-        self.wrong_macs: dict[tuple[str, int], str] = {}
-        """Edges and routers, by site and port, whose MAC is not the cluster file's."""
         self._cluster = cluster
         self._switches = switches
         self._metrics = metrics
@@ -63,6 +61,10 @@ class HostTracker:
         for switch in self._switches.values():
             switch.reconciler.declare(("user", address), (), force=True)
         self._metrics.user_events.labels("detach").inc()
+
+    def problems(self) -> Iterator[str]:
+        if len(self.users) >= (most := self._cluster.controller.max_users):
+            yield f"the cluster has controller.max_users users, {most}, so no more can attach"
 
     def port_down(self, site: str, port: int) -> None:
         for user in self.users:
@@ -98,8 +100,6 @@ class HostTracker:
         here = switch.wiring
         for host in (here.edge, here.router):
             if host and host.port == event.port:
-                if frame.is_arp and frame.mac != host.mac:
-                    self.wrong_macs[here.name, host.port] = frame.mac
                 return True
         known = self.users.get(frame.address)
         if known and known.mac != frame.mac:

@@ -138,6 +138,8 @@ class Blueprint:
         data["origins"] = [origin | self.origin_settings]
         for site, wiring in zip(data["sites"], self.wiring.values(), strict=True):
             site["dpid"] = wiring.dpid
+            if wiring.edge is None:
+                continue
             site["edge"] = {
                 "port": wiring.edge.port,
                 "address": wiring.edge.address,
@@ -167,6 +169,7 @@ class Blueprint:
                 self._with_congestion_control(host_commands(cluster, site, HOST_INTERFACE)),
             )
             for name, site in self.wiring.items()
+            if site.edge
         ]
         pairs = {frozenset(ends): ends for ends in self.shapes}.values()
         radios = [
@@ -192,7 +195,7 @@ class Blueprint:
         lines = [f"ip address add {self.origin_address}/32 dev lo"]
         for site in cluster.sites:
             wiring = self.wiring[site.name]
-            if wiring.router is None:
+            if wiring.router is None or wiring.edge is None:
                 continue
             _, far = self.backhauls[site.name].ends
             prefixes = (plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix)

@@ -32,6 +32,7 @@ from hubcache.emulation.testbed.sandbox import (
     wait_until,
 )
 from hubcache.topologies import save_cluster
+from hubcache.topologies._wiring import edges_of
 
 CONTROLLER = "controller"
 
@@ -322,8 +323,8 @@ class Testbed(Links):
     def _steered_at(self, sites: Iterable[str]) -> int:
         tallies = self._ofctl_at(sites, "dump-flows", f"table={Table.TALLY:d}")
         packets = packets_by_destination("".join(tallies.values()))
-        replicas = (other for other in self.wiring.values() if other.name != self.cluster.hub)
-        return sum(packets.get(replica.edge.mac, 0) for replica in replicas)
+        replicas = (e for name, e in edges_of(self.wiring).items() if name != self.cluster.hub)
+        return sum(packets.get(replica.mac, 0) for replica in replicas)
 
     def stop_switch(self, site: str) -> None:
         self.flush_counters()

@@ -3,9 +3,9 @@
 import pytest
 
 from hubcache import _messages as msg
-from hubcache.controller.network.reconciler import is_unit_rule
 from hubcache.controller.server.explain import explain, routes
 from hubcache.controller.server.views import placement
+from hubcache.controller.switches.reconciler import is_unit_rule
 from hubcache.placement import Solution
 from tests.controller.fakes import Lab, diamond, unit
 

@@ -7,7 +7,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from hubcache import _messages as msg
 from hubcache.controller.content.lifecycle import TRANSITIONS, Event, State
-from hubcache.controller.network.reconciler import is_unit_rule
+from hubcache.controller.switches.reconciler import is_unit_rule
 from hubcache.evaluation.replay.engine import replay
 from hubcache.placement import _registry, create_strategy
 from hubcache.placement._strategies.crcbp import Crcbp

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from hubcache.controller.network.frames import TRAIN_FRAME_BYTES
 from hubcache.controller.network.links import Links
+from hubcache.controller.network.probes import TRAIN_FRAME_BYTES
 from hubcache.topologies import Cluster
 
 WAY, BESIDE = ("hub", "a"), ("hub", "b")

@@ -6,14 +6,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hubcache._messages import service_address
-from hubcache.controller.network.compiler import Capabilities, FabricState, base_entries, user_rules
+from hubcache.controller.network.compiler import base_entries
 from hubcache.controller.network.routing import Routes
-from hubcache.controller.network.users import User
+from hubcache.controller.network.state import FabricState
+from hubcache.controller.openflow.pipeline import Capabilities
 from hubcache.controller.openflow.rules import CONTROLLER_PORT, ETH_ARP
+from hubcache.controller.users.rules import user_rules
+from hubcache.controller.users.users import User
 from hubcache.topologies import Cluster
 from hubcache.topologies._paths import configured_weights
 from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, wire
-from tests.controller.fakes import ORIGIN, Lab, Table, diamond, from_host, tcp, unit, walk
+from tests.controller.fakes import ORIGIN, Lab, diamond, unit
+from tests.controller.walk import Table, from_host, tcp, walk
 
 
 @st.composite

@@ -1,19 +1,17 @@
-"""Links, users and recovery."""
+"""Links and recovery."""
 
 import random
+from dataclasses import replace
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from hubcache import InputError
 from hubcache import _messages as msg
-from hubcache.controller.network.frames import Probes, read_host_frame
-from hubcache.controller.network.users import User
+from hubcache.controller.network.probes import Probes
 from hubcache.controller.openflow import messages as of
-from hubcache.controller.openflow.pipeline import Table
-from hubcache.controller.openflow.rules import CONTROLLER_PORT, Group, Rule, match
-from tests.controller.fakes import USER_PORT, FakeSwitch, Lab, arp_request, diamond, from_host, unit
+from hubcache.controller.openflow.rules import Group
+from tests.controller.fake_switch import FakeSwitch
+from tests.controller.fakes import USER_PORT, Lab, diamond, unit
+from tests.controller.walk import from_host
 
 A = unit("a")
 
@@ -120,14 +118,12 @@ def test_a_switch_that_only_lost_its_control_connection_keeps_its_traffic(lab):
 
 def test_miswired_links_and_unknown_switches_are_reported(lab):
     to_r1, to_r2 = (lab.wiring["r3"].link_ports[name] for name in ("r1", "r2"))
-    lab.cables["r1", lab.wiring["r1"].link_ports["r3"]] = ("r3", to_r2)
-    lab.cables["r2", lab.wiring["r2"].link_ports["r3"]] = ("r3", to_r1)
+    lab.cables["r1", lab.wiring["r1"].link_ports["r3"]] = [("r3", to_r2)]
+    lab.cables["r2", lab.wiring["r2"].link_ports["r3"]] = [("r3", to_r1)]
     stranger = FakeSwitch(lab, lab.wiring["r0"])
     stranger.dpid = 0x63
     lab.controller.fabric.connected(lab.now, stranger)
-    lab.switches["r1"].tell(
-        of.PacketIn(1, arp_request("02:00:00:00:00:09", "10.0.0.11", "10.0.0.1"))
-    )
+    lab.hosts["r1", 1] = replace(lab.wiring["r1"].edge, mac="02:00:00:00:00:09")
     lab.run(1)
     problems = "\n".join(lab.status()["problems"])
     assert f"port {to_r2} of r3 is wired to r1, but the cluster file says to r2" in problems
@@ -142,72 +138,10 @@ def test_a_probe_without_the_key_is_ignored(lab):
     for _ in range(15):
         for port in (USER_PORT, lab.wiring["r3"].link_ports["r1"]):
             lab.switches["r3"].tell(
-                of.PacketIn(port, Probes().write(lab.wiring["r1"].dpid, lab.now))
+                of.PacketIn(port, Probes().write(lab.wiring["r1"].cables["r3"][0], lab.now))
             )
         lab.run(0.1)
     assert lab.status()["problems"] == ["the link from r1 to r3 is down"]
-
-
-@given(st.binary(max_size=50), st.sampled_from([b"\x08\x00", b"\x08\x06", b"\x88\xb5"]))
-def test_any_frame_is_read_or_ignored(rest, ethertype):
-    frame = bytes(6) + b"\2\0\0\0\0\7" + ethertype + rest
-    assert Probes().read(frame) is None
-    host = read_host_frame(frame)
-    assert host is None or host.mac == "02:00:00:00:00:07"
-
-
-def test_attach_handover_and_departure(lab):
-    player = lab.attach("r4")
-    [(port, reply)] = lab.switches["r4"].frames
-    assert (port, read_host_frame(reply).address) == (USER_PORT, "10.0.0.1")
-    downlink = from_host(lab.wiring["r0"].router, "10.1.0.7", 40000)
-    assert lab.walk("r0", downlink).end == ("r4", USER_PORT)
-
-    lab.attach("r2")
-    assert lab.walk("r0", downlink).end == ("r2", USER_PORT)
-    assert lab.walk("r4", player).port == CONTROLLER_PORT
-
-    lab.switches["r2"].tell(of.PortDown(USER_PORT))
-    lab.settle()
-    assert (users(lab), lab.walk("r0", downlink).port) == ({}, None)
-    events = [lab.metric("user_events_total", event=e) for e in ("attach", "handover", "detach")]
-    assert events == [1, 1, 1]
-
-
-def test_a_silent_user_leaves_unless_the_core_announced_them(lab):
-    lab.attach("r4", "10.1.0.1", "02:00:00:00:00:01")
-    lab.attach("r3", "10.1.0.2", "02:00:00:00:00:02")
-    lab.controller.fabric.host_tracker.attach(
-        lab.now, User("10.1.0.3", "02:00:00:00:00:03", "r2", 9, True)
-    )
-    busy = lab.switches["r3"]
-    for second in range(1, 11):
-        busy.packets = dict.fromkeys(busy.entries, second)
-        lab.run(1)
-    assert users(lab) == {"10.1.0.2": "r3", "10.1.0.3": "r2"}
-
-
-def test_a_host_cannot_take_another_address(lab):
-    lab.attach("r4")
-    for address in ("10.1.0.7", "10.0.0.14", "192.0.2.9"):
-        lab.attach("r1", address, "02:00:00:00:00:66")
-    assert users(lab) == {"10.1.0.7": "r4"}
-    assert lab.metric("packet_ins_total", outcome="rejected") == 3
-
-
-def test_packet_ins_and_users_are_limited():
-    lab = Lab(diamond(controller={"max_users": 10}))
-    for number in range(1000):
-        request = arp_request(
-            "02:00:00:00:00:66", f"10.1.{number // 250}.{number % 250}", "10.0.0.1"
-        )
-        lab.switches["r4"].tell(of.PacketIn(USER_PORT, request))
-    assert lab.metric("packet_ins_total", outcome="limited") == 800
-    assert len(users(lab)) == 10
-    with pytest.raises(InputError, match="max_users"):
-        lab.controller.fabric.host_tracker.attach(
-            lab.now, User("10.1.9.9", "02:00:00:00:00:03", "r2", 9)
-        )
 
 
 def test_a_restarted_controller_changes_no_rule_and_fills_nothing(lab):
@@ -260,44 +194,6 @@ def test_a_restarted_controller_removes_only_what_is_stale(lab):
     assert lab.dial("r4", A).path[-1] == "r0"
     assert len(correct.keys() - lab.switches["r4"].entries.keys()) == 1
     assert lab.switches["r4"].entries.items() <= correct.items()
-
-
-def test_a_restarted_switch_is_reprogrammed(lab):
-    lab.attach("r3")
-    lab.want("r4", A)
-    switch = lab.switches["r3"]
-    before = dict(switch.entries)
-    switch.close()
-    switch.entries.clear()
-    lab.run(1)
-    lab.controller.fabric.connected(lab.now, switch)
-    lab.run(1.5)
-    assert switch.entries == before
-    assert lab.status()["problems"] == []
-
-
-def test_the_audit_repairs_what_someone_else_changed(lab):
-    switch = lab.switches["r3"]
-    before = dict(switch.entries)
-    stray = Rule(Table.ROUTE, 999, match(in_port=7))
-    switch.entries[stray.key] = stray
-    lab.run(4)
-    assert switch.entries == before
-    assert lab.take_changes() == [of.Remove(stray)]
-
-
-def test_a_switch_without_groups_or_meters_still_forwards(lab):
-    switch = lab.switches["r3"]
-    switch.close()
-    switch.entries.clear()
-    switch.unsupported = ("groups", "meters")
-    lab.controller.fabric.connected(lab.now, switch)
-    lab.run(1)
-    assert path(lab, "r4", "r0") == ["r4", "r3", "r1", "r0"]
-    assert switch.process({"in_port": USER_PORT}) == CONTROLLER_PORT
-    assert lab.metric("openflow_errors_total", site="r3") > 0
-    [problem] = lab.status()["problems"]
-    assert "no fast failover" in problem
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,86 @@
+"""An OpenFlow switch in memory."""
+
+from collections import deque
+
+from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.rules import (
+    Group,
+    Rule,
+    ToGroup,
+)
+from hubcache.controller.switches.reconciler import is_unit_rule
+from tests.controller.walk import Table
+
+
+class FakeSwitch(Table):
+    def __init__(self, lab, wiring):
+        super().__init__()
+        self.lab, self.wiring, self.dpid = lab, wiring, wiring.dpid
+        self.inbox = deque()
+        self.changes = []
+        self.frames = []
+        self.packets = {}
+        self.received_bytes = {}
+        self.paused = False
+        self.max_unit_rules = None
+        self.unsupported = ()
+
+    def send(self, commands):
+        self.inbox.extend(commands)
+
+    def close(self):
+        self.inbox.clear()
+        self.lab.controller.fabric.disconnected(self)
+
+    def tell(self, event):
+        self.lab.controller.fabric.handle(self.lab.now, self, event)
+
+    def work(self):
+        while self.inbox and not self.paused:
+            if event := self._run(self.inbox.popleft()):
+                self.tell(event)
+
+    def _run(self, command):
+        rules = [entry for entry in self.entries.values() if isinstance(entry, Rule)]
+        match command:
+            case of.Install():
+                return self._install(command)
+            case of.Remove(entry):
+                self.changes.append(command)
+                self.entries.pop(entry.key, None)
+            case of.AddMeter() if "meters" in self.unsupported:
+                return of.ErrorReply(command, "no meters")
+            case of.Barrier(serial):
+                return of.BarrierReply(serial)
+            case of.ReadGroups():
+                return of.GroupsRead([e for e in self.entries.values() if isinstance(e, Group)])
+            case of.ReadRules(token, table):
+                chosen = [rule for rule in rules if table in (None, rule.table)]
+                return of.RulesRead(token, [(r, self.packets.get(r.key, 0)) for r in chosen])
+            case of.CountRules():
+                return of.RulesCounted(len(rules))
+            case of.ReadPorts():
+                return of.PortsRead(dict(self.received_bytes))
+            case of.PacketOut(frame, ports):
+                for port in ports:
+                    self.lab.transmit(self, port, frame)
+        return None
+
+    def _install(self, command):
+        entry = command.entry
+        self.changes.append(command)
+        if isinstance(entry, Group):
+            if "groups" in self.unsupported:
+                return of.ErrorReply(command, "no groups")
+            assert command.replaces == (entry.key in self.entries)
+        else:
+            groups = [action.group for action in entry.actions if isinstance(action, ToGroup)]
+            if not self.entries.keys() >= set(groups):
+                return of.ErrorReply(command, "no such group")
+            if entry.meter and "meters" in self.unsupported:
+                return of.ErrorReply(command, "no such meter")
+            full = sum(map(is_unit_rule, self.entries.values())) == self.max_unit_rules
+            if full and is_unit_rule(entry) and entry.key not in self.entries:
+                return of.ErrorReply(command, "full", table_full=True)
+        self.entries[entry.key] = entry
+        return None
