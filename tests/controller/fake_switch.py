@@ -24,6 +24,8 @@ class FakeSwitch(Table):
         self.paused = False
         self.max_unit_rules = None
         self.unsupported = ()
+        self.missing_ports = set()
+        """Ports of its wiring that it does not have."""
 
     def send(self, commands):
         self.inbox.extend(commands)
@@ -34,6 +36,10 @@ class FakeSwitch(Table):
 
     def tell(self, event):
         self.lab.controller.fabric.handle(self.lab.now, self, event)
+
+    def set_port(self, port, up):
+        (self.down_ports.discard if up else self.down_ports.add)(port)
+        self.tell(of.PortUp(port) if up else of.PortDown(port))
 
     def work(self):
         while self.inbox and not self.paused:
@@ -61,6 +67,9 @@ class FakeSwitch(Table):
                 return of.RulesCounted(len(rules))
             case of.ReadPorts():
                 return of.PortsRead(dict(self.received_bytes))
+            case of.DescribePorts():
+                ports = self.wiring.fixed_ports - self.missing_ports
+                return of.PortsDescribed({port: port not in self.down_ports for port in ports})
             case of.PacketOut(frame, ports):
                 for port in ports:
                     self.lab.transmit(self, port, frame)

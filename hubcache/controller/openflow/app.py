@@ -25,7 +25,12 @@ from os_ken.ofproto import ofproto_parser, ofproto_v1_3
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from hubcache.controller.openflow import messages as of
-from hubcache.controller.openflow.codec import decode_error, decode_reply, encode
+from hubcache.controller.openflow.codec import (
+    decode_error,
+    decode_port_status,
+    decode_reply,
+    encode,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -33,12 +38,13 @@ _HEADER_BYTES = 8
 _MAX_XID = 2**32 - 1
 _HANDSHAKE_S = 10.0
 _MAX_UNSENT_BYTES = 64 * 2**20
-_REQUESTS = (of.ReadRules, of.ReadGroups, of.CountRules, of.ReadPorts)
+_REQUESTS = (of.ReadRules, of.ReadGroups, of.CountRules, of.ReadPorts, of.DescribePorts)
 _REPLIES = [
     ofp_event.EventOFPFlowStatsReply,
     ofp_event.EventOFPGroupDescStatsReply,
     ofp_event.EventOFPAggregateStatsReply,
     ofp_event.EventOFPPortStatsReply,
+    ofp_event.EventOFPPortDescStatsReply,
 ]
 
 
@@ -72,13 +78,7 @@ class HubcacheApp(app_manager.OSKenApp):
 
     @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)
     def _port_status(self, event: Any) -> None:
-        port = event.msg.desc
-        if (
-            event.msg.reason == ofproto_v1_3.OFPPR_DELETE
-            or port.state & ofproto_v1_3.OFPPS_LINK_DOWN
-            or port.config & ofproto_v1_3.OFPPC_PORT_DOWN
-        ):
-            self._tell(event, of.PortDown(port.port_no))
+        self._tell(event, decode_port_status(event.msg))
 
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
     def _barrier_reply(self, event: Any) -> None:

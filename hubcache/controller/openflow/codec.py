@@ -42,6 +42,9 @@ def encode(command: of.Command) -> bytes:
         return _flow_mod(command.entry, isinstance(command, of.Install))
     if isinstance(command, of.Barrier):
         return _BARRIER
+    if isinstance(command, of.PacketOut):
+        frame = command.frame
+        return _packet_out_header(tuple(command.ports), command.in_port, len(frame)) + frame
     return _serialize(_message(_OPENFLOW_13, command))
 
 
@@ -68,10 +71,6 @@ def _message(datapath: Any, command: of.Command) -> Any:
             band = parser.OFPMeterBandDrop(rate=rate, burst_size=rate)
             flags = ofp.OFPMF_PKTPS | ofp.OFPMF_BURST
             return parser.OFPMeterMod(datapath, ofp.OFPMC_ADD, flags, meter, [band])
-        case of.PacketOut(frame, ports, in_port):
-            outputs = _actions(map(Output, ports))
-            in_port = in_port or ofp.OFPP_CONTROLLER
-            return parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, in_port, outputs, frame)
         case of.ReadRules(_, table):
             table_id = ofp.OFPTT_ALL if table is None else table
             return parser.OFPFlowStatsRequest(datapath, table_id=table_id)
@@ -82,6 +81,8 @@ def _message(datapath: Any, command: of.Command) -> Any:
             return parser.OFPAggregateStatsRequest(datapath, 0, *everything)
         case of.ReadPorts():
             return parser.OFPPortStatsRequest(datapath, 0, ofp.OFPP_ANY)
+        case of.DescribePorts():
+            return parser.OFPPortDescStatsRequest(datapath)
     raise TypeError(command)
 
 
@@ -94,11 +95,24 @@ def decode_reply(command: of.Command, body: list[Any]) -> of.Event:
             return of.GroupsRead([_read_group(group) for group in body])
         case of.CountRules():
             return of.RulesCounted(body[0].flow_count)
+        case of.DescribePorts():
+            return of.PortsDescribed({port.port_no: _is_up(port) for port in body})
         case _:
             return of.PortsRead(
                 {port.port_no: port.rx_bytes for port in body},
                 {port.port_no: port.tx_bytes for port in body},
             )
+
+
+def decode_port_status(message: Any) -> of.PortUp | of.PortDown:
+    port, deleted = message.desc, message.reason == ofp.OFPPR_DELETE
+    if deleted or not _is_up(port):
+        return of.PortDown(port.port_no, deleted)
+    return of.PortUp(port.port_no)
+
+
+def _is_up(port: Any) -> bool:
+    return not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
 
 
 def decode_error(command: of.Command, message: Any) -> of.ErrorReply | None:
@@ -108,6 +122,15 @@ def decode_error(command: of.Command, message: Any) -> of.ErrorReply | None:
         return None
     table_full = error == (ofp.OFPET_FLOW_MOD_FAILED, ofp.OFPFMFC_TABLE_FULL)
     return of.ErrorReply(command, ofp.ofp_error_code_to_str(*error), table_full)
+
+
+# Each cable's probes repeat one header, many times a second.
+@lru_cache(maxsize=4096)
+def _packet_out_header(ports: tuple[int, ...], in_port: int | None, frame_bytes: int) -> bytes:
+    outputs, source = _actions(map(Output, ports)), in_port or ofp.OFPP_CONTROLLER
+    blank = bytes(frame_bytes)
+    wire = _serialize(parser.OFPPacketOut(_OPENFLOW_13, ofp.OFP_NO_BUFFER, source, outputs, blank))
+    return wire[: len(wire) - frame_bytes]
 
 
 # One new replica sends the same rule to most switches, and serialising is what os-ken is slow at.

@@ -63,6 +63,11 @@ class ReadPorts:
     pass
 
 
+@dataclass(frozen=True, slots=True)
+class DescribePorts:
+    """Answered by `PortsDescribed`."""
+
+
 Command = (
     Install
     | Remove
@@ -73,6 +78,7 @@ Command = (
     | ReadGroups
     | CountRules
     | ReadPorts
+    | DescribePorts
 )
 
 
@@ -112,8 +118,19 @@ class PortsRead:
 
 
 @dataclass(frozen=True, slots=True)
+class PortsDescribed:
+    up: Mapping[int, bool]
+
+
+@dataclass(frozen=True, slots=True)
+class PortUp:
+    port: int
+
+
+@dataclass(frozen=True, slots=True)
 class PortDown:
     port: int
+    deleted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,6 +146,8 @@ Event = (
     | GroupsRead
     | RulesCounted
     | PortsRead
+    | PortsDescribed
+    | PortUp
     | PortDown
     | PacketIn
 )

@@ -77,10 +77,10 @@ class Switch:
         self.disconnect()
         self.channel = channel
         self.capabilities, self.budget = Capabilities(), self._configured_budget
-        self.send(of.AddMeter(PACKET_IN_METER, PACKET_INS_PER_S))
+        self.send(of.AddMeter(PACKET_IN_METER, PACKET_INS_PER_S), of.DescribePorts())
 
     def disconnect(self) -> None:
-        self.channel, self._polling = None, False
+        self.channel, self._polling, self.ports = None, False, None
         self._readers.clear()
         self.reconciler.lose_track()
 
@@ -143,6 +143,12 @@ class Switch:
                 self.control_delay_s = min(self._round_trips_s) / 2
                 self.lag_s = now - self._polled_at - 2 * self.control_delay_s
                 self._polling, self.answered_at = False, now
+            case of.PortsDescribed(up):
+                self.ports = dict(up)
+            case of.PortDown(port, deleted=True) if self.ports is not None:
+                self.ports.pop(port, None)
+            case of.PortUp(port) | of.PortDown(port) if self.ports is not None:
+                self.ports[port] = isinstance(event, of.PortUp)
             case of.ErrorReply():
                 self._degrade(event)
 

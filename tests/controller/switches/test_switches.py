@@ -59,3 +59,20 @@ def test_a_switch_without_groups_or_meters_still_forwards(lab):
     assert lab.metric("openflow_errors_total", site="r3") > 0
     [problem] = lab.status()["problems"]
     assert "no fast failover" in problem
+
+
+def test_a_switchs_ports_are_read_when_it_connects_and_then_followed(lab):
+    fake, switch = lab.switches["r4"], lab.controller.fabric.switches["r4"]
+    edge, link = fake.wiring.edge.port, fake.wiring.link_ports["r3"]
+    fake.close()
+    assert switch.ports is None
+    fake.missing_ports, fake.down_ports = {edge}, {link}
+    lab.controller.fabric.connected(lab.now, fake)
+    lab.settle()
+    assert switch.ports == {link: False}
+    fake.set_port(edge, up=True)
+    fake.set_port(link, up=True)
+    fake.set_port(edge, up=False)
+    assert switch.ports == {edge: False, link: True}
+    fake.tell(of.PortDown(edge, deleted=True))
+    assert switch.ports == {link: True}
