@@ -127,6 +127,8 @@ class Heartbeat:
     """Fetched replies that were not stored, by cause."""
     problems: tuple[str, ...] = ()
     """What stops its viewers' video now. Each reads on from "the edge of SITE"."""
+    failed_requests: _Amount = 0
+    """Players' requests that no source could answer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -207,8 +209,20 @@ class Scrape:
     type: Literal["scrape"] = "scrape"
 
 
+@dataclass(frozen=True, slots=True)
+class DataPlane:
+    """What the controller has found out about the network. Sent first, and again as it changes.
+    It has a frame to itself, since an edge that does not know an order ignores the whole frame."""
+
+    mtu: Annotated[int, Field(ge=576)] | None = None
+    """The largest IP packet that every link carries."""
+    origins: dict[str, tuple[tuple[IPv4Address, int], ...]] = field(default_factory=dict)
+    """By URL, each address and port at which the switches intercept an origin's players."""
+    type: Literal["data_plane"] = "data_plane"
+
+
 Report = Hello | Demand | Holding | Lost | FillFailed | Heartbeat | Reply
-Order = Welcome | Pin | Prefetch | Release | Learn | Purge | Scrape
+Order = Welcome | Pin | Prefetch | Release | Learn | Purge | Scrape | DataPlane
 
 REPORTS: TypeAdapter[list[Report]] = TypeAdapter(
     list[Annotated[Report, Field(discriminator="type")]]

@@ -1,11 +1,12 @@
 """The control channels to the edges, and which edges are alive."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from ipaddress import IPv4Address
 from typing import Protocol
 
-from hubcache._messages import Heartbeat, Holding, Order, Purge, Reply, Scrape
+from hubcache._messages import DataPlane, Heartbeat, Holding, Order, Purge, Reply, Scrape
 
 _SILENT_S = 3.0
 _MAX_MISSED_PURGES = 1000
@@ -34,6 +35,7 @@ class Edge:
     outbox: list[Order] = field(default_factory=list)
     askers: dict[int, Callable[[Reply | None], None]] = field(default_factory=dict)
     missed_purges: set[str] = field(default_factory=set)
+    told: DataPlane = field(default_factory=DataPlane)
 
 
 class Edges:
@@ -43,6 +45,17 @@ class Edges:
         self.by_site = {site: Edge() for site in sites}
         self._ids = itertools.count()
         self._checked_at = 0.0
+        self._data_plane = DataPlane()
+
+    def set_mtu(self, mtu: int) -> None:
+        """Every edge is told at the next flush, if it is news."""
+        if mtu != self._data_plane.mtu:
+            self._data_plane = replace(self._data_plane, mtu=mtu)
+
+    def set_origins(self, origins: Mapping[str, tuple[tuple[IPv4Address, int], ...]]) -> None:
+        """By URL, where the switches intercept each origin's players."""
+        if origins != self._data_plane.origins:
+            self._data_plane = replace(self._data_plane, origins=dict(origins))
 
     def alive(self) -> frozenset[str]:
         return frozenset(site for site, edge in self.by_site.items() if edge.alive)
@@ -53,6 +66,9 @@ class Edges:
 
     def flush(self) -> None:
         for edge in self.by_site.values():
+            if edge.channel and edge.told != self._data_plane:
+                edge.told = self._data_plane
+                edge.channel.send([edge.told])
             if edge.outbox and edge.channel:
                 orders, edge.outbox = edge.outbox, []
                 edge.channel.send(orders)
