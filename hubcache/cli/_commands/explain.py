@@ -2,7 +2,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hubcache.cli._client import DEFAULT_API, ApiFlag, TokenFlag, call
+from hubcache.cli._client import DEFAULT_API, ApiFlag, AuthorityFlag, TokenFlag, call
 from hubcache.cli._output import JsonFlag, print_json
 
 
@@ -11,10 +11,11 @@ def command(
     url: Annotated[str, typer.Argument(help="A segment's or a manifest's URL.")],
     api: ApiFlag = DEFAULT_API,
     token_file: TokenFlag = None,
+    ca_file: AuthorityFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Say which replica would serve a user, by which path and rule, and why."""
-    found = call(api, token_file, "/v1/explain", user=user, url=url)
+    found = call(api, token_file, ca_file, "/v1/explain", user=user, url=url)
     if as_json:
         print_json(found)
         return

@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hubcache.cli._client import DEFAULT_API, ApiFlag, TokenFlag, call
+from hubcache.cli._client import DEFAULT_API, ApiFlag, AuthorityFlag, TokenFlag, call
 from hubcache.cli._output import JsonFlag, print_json
 
 
@@ -11,6 +11,7 @@ def command(
     prefix: Annotated[str, typer.Argument(help="The start of the URLs, as players ask for them.")],
     api: ApiFlag = DEFAULT_API,
     token_file: TokenFlag = None,
+    ca_file: AuthorityFlag = None,
     as_json: JsonFlag = False,
     directory: Annotated[
         Path | None,
@@ -23,7 +24,7 @@ def command(
 
         result: Any = {"purged": purge_lone_edge(directory, prefix), "pending": []}
     else:
-        result = call(api, token_file, "/v1/purge", {"prefix": prefix})
+        result = call(api, token_file, ca_file, "/v1/purge", {"prefix": prefix})
     if as_json:
         print_json(result)
         return

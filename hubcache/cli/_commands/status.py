@@ -2,26 +2,30 @@ from collections.abc import Iterator
 from typing import Any
 
 from hubcache._units import format_size
-from hubcache.cli._client import DEFAULT_API, ApiFlag, TokenFlag, call
+from hubcache.cli._client import DEFAULT_API, ApiFlag, AuthorityFlag, TokenFlag, call
 from hubcache.cli._output import JsonFlag, print_json, print_table
 
 
 def command(
-    api: ApiFlag = DEFAULT_API, token_file: TokenFlag = None, as_json: JsonFlag = False
+    api: ApiFlag = DEFAULT_API,
+    token_file: TokenFlag = None,
+    ca_file: AuthorityFlag = None,
+    as_json: JsonFlag = False,
 ) -> None:
     """Show a running controller's sites, links and problems."""
-    status = call(api, token_file, "/v1/status")
+    status = call(api, token_file, ca_file, "/v1/status")
     if as_json:
         print_json(status)
         return
     print_table(
         f"Cluster of {status['hub']}, strategy {status['strategy']}",
-        ("Site", "Switch", "Edge", "Users", "Replicas", "Stored", "Cache", "Rules"),
+        ("Site", "Switch", "Reached", "Edge", "Users", "Replicas", "Stored", "Cache", "Rules"),
         (
             (
                 site["name"],
-                "up" if site["switch_connected"] else "DOWN",
-                "up" if site["edge_alive"] else "DOWN",
+                _state(site["switch_connected"]),
+                "yes" if site.get("reachable", True) else "NO",
+                _state(site["edge_alive"]) if site.get("has_edge", True) else "none",
                 site["users"],
                 site["replicas"],
                 format_size(site["used_bytes"]),
@@ -35,7 +39,7 @@ def command(
     )
     print_table(
         "Links, with rates in Mbit/s and times in ms",
-        ("From", "To", "State", "Delay", "Rate", "Load", "Full", "Weight", "Price"),
+        ("From", "To", "State", "Delay", "Rate", "Load", "Full", "Weight", "Price", "MTU"),
         (*map(_link_row, status["links"]), *_backhaul_rows(status["sites"])),
     )
     radios: dict[str, list[str]] = {}
@@ -50,6 +54,8 @@ def command(
             print(f"Replies that {site['name']} did not cache: {counts}.")
     if status.get("balancing"):
         print(f"Traffic is split by price. Lane moves so far: {status['lane_moves']}.")
+    for note in status.get("notes", ()):
+        print(f"Note: {note}")
     print("\n".join(f"Problem: {problem}" for problem in status["problems"]) or "No problems.")
 
 
@@ -62,13 +68,14 @@ def _link_row(link: dict[str, Any]) -> tuple[str, ...]:
     return (
         link["from"],
         link["to"],
-        "up" if link["up"] else "DOWN",
+        _state(link["up"]),
         _number(link["delay_ms"]),
         rate,
         _number(link["load_mbps"]),
         _number(link.get("utilisation"), ".0%"),
         _number(link["weight_ms"]),
         _number(link.get("price_ms")),
+        _number(link.get("mtu"), "d"),
     )
 
 
@@ -86,7 +93,12 @@ def _backhaul_rows(sites: list[dict[str, Any]]) -> Iterator[tuple[str, ...]]:
                 _number(site.get("backhaul_utilisation"), ".0%"),
                 "-",
                 _number(site.get("backhaul_price_ms")),
+                "-",
             )
+
+
+def _state(up: bool) -> str:
+    return "up" if up else "DOWN"
 
 
 def _number(value: float | None, style: str = ".1f") -> str:

@@ -1,4 +1,4 @@
-"""Who may reach the controller: the API's token, and TLS for OpenFlow."""
+"""Who may reach the controller: the API's token, and TLS for the API and for OpenFlow."""
 
 import hmac
 import ssl
@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
+from hubcache._certificates import for_server
 from hubcache._errors import InputError
 from hubcache._text import read_text
 from hubcache.topologies._settings import ControllerSettings, Tls, split_endpoint
@@ -62,6 +63,15 @@ def authorise(request: web.Request, token: str | None) -> None:
 def _is_local_name(host: str) -> bool:
     """Whether no outside DNS server could have pointed this name at us."""
     return "." not in host or host.replace(".", "").isdecimal() or host.endswith(".localhost")
+
+
+def api_tls(settings: ControllerSettings, source: Path) -> ssl.SSLContext | None:
+    """The certificate must be good for `controller.api`, unless that is every address."""
+    if (tls := settings.api_tls) is None:
+        return None
+    host, _ = split_endpoint(settings.api)
+    name = None if host in ("0.0.0.0", "::") else host
+    return for_server(f"{source}: controller.api_tls", name, tls.cert_file, tls.key_file).server
 
 
 def openflow_tls(tls: Tls | None, source: Path) -> ssl.SSLContext | None:

@@ -47,6 +47,8 @@ async def serve_channel(service: Service, request: web.Request) -> web.WebSocket
     site = request.query.get("site", "")
     if site not in service.controller.numbers:
         raise InputError(f"unknown site {site!r}")
+    if not service.controller.cluster.site(site).has_edge:
+        raise InputError(f"the site {site!r} has no edge in the controller's cluster file")
     socket = web.WebSocketResponse(max_msg_size=MAX_FRAME_BYTES, compress=False)
     await socket.prepare(request)
     channel = _Channel(site, request.transport)

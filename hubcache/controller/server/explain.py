@@ -71,7 +71,9 @@ def explain(controller: Controller, who: str, url: str) -> Json:
             reason += f"; to spread the load, its lane leaves the plain route, {' > '.join(plain)}"
     if unit is None:
         reason = f"no player has asked for this URL, so {reason}"
-    if edge and edge != site:
+    if edge and not controller.cluster.site(site).has_edge:
+        reason = f"{site} has no edge, and {edge} has the nearest; {reason}"
+    elif edge and edge != site:
         reason = f"the edge of {site} is down and {edge} stands in; {reason}"
     return {
         "site": site,

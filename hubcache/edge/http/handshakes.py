@@ -12,7 +12,7 @@ import ssl
 from contextlib import suppress
 from time import monotonic
 
-from hubcache.edge.http.certificates import new_context, reason
+from hubcache._certificates import new_context, reason
 from hubcache.edge.http.keyring import Keyring
 from hubcache.edge.http.streams import READ_BYTES, Endpoint, Stream, TlsStream
 

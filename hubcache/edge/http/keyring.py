@@ -10,8 +10,9 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from hubcache._certificates import Credentials, date, for_server, trust
 from hubcache._errors import InputError
-from hubcache.edge.http.certificates import Credentials, date, for_edges, for_players, trust
+from hubcache.edge.http.certificates import for_edges
 from hubcache.edge.http.streams import Endpoint
 from hubcache.topologies import Cluster
 
@@ -68,7 +69,7 @@ class Keyring:
                 host = (urlsplit(origin.url).hostname or "").removesuffix(".")
                 files = origin.cert_file, origin.key_file
                 self._watched[origin.url] = _Watched(
-                    partial(for_players, where, host, *files), *files
+                    partial(for_server, where, host, *files), *files
                 )
                 self._urls.setdefault(host, {})[origin.port] = origin.url
                 self.intercepted |= {(str(a), origin.port) for a in origin.dialled_addresses}

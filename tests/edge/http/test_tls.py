@@ -16,9 +16,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hubcache import InputError
+from hubcache._certificates import for_server
 from hubcache.edge import edge as edge_module
 from hubcache.edge.authority import Authority
-from hubcache.edge.http.certificates import for_edges, for_players
+from hubcache.edge.http.certificates import for_edges
 from hubcache.edge.http.streams import Stream
 from hubcache.topologies import Cluster
 from tests.edge.rig import Switch, payload, until
@@ -328,7 +329,7 @@ def test_a_bad_file_is_named_with_its_fault_and_never_quoted(authority, message)
     files = authority.issue("a", NAME)
     FAULTS[message](files, authority)
     with pytest.raises(InputError, match=message) as raised:
-        for_players("origins[0]", NAME, files.cert_file, files.key_file)
+        for_server("origins[0]", NAME, files.cert_file, files.key_file)
     assert "BEGIN" not in str(raised.value)
     assert str(raised.value).isascii()
     assert "\n" not in str(raised.value)
@@ -345,11 +346,11 @@ def test_a_bad_file_is_named_with_its_fault_and_never_quoted(authority, message)
 )
 def test_a_key_and_chain_in_one_file_read_the_same_however_it_was_saved(authority, saved):
     files = authority.issue("a", "*.cdn.example")
-    clean = for_players("origins[0]", "a.cdn.example", files.cert_file, files.key_file)
+    clean = for_server("origins[0]", "a.cdn.example", files.cert_file, files.key_file)
     both = authority.directory / "both.pem"
     parts = (files.key_file, files.cert_file, files.ca_file)
     both.write_bytes(saved("".join(part.read_text() for part in parts)))
-    assert for_players("origins[0]", "a.cdn.example", both, both).expires_at == clean.expires_at
+    assert for_server("origins[0]", "a.cdn.example", both, both).expires_at == clean.expires_at
 
 
 @settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -358,7 +359,7 @@ def test_any_damage_is_harmless_or_an_input_error(authority, name, at, junk):
     files = authority.issue("a", NAME)
     rewritten(name, lambda pem: pem[:at] + junk + pem[at + 2 :])(files, None)
     with suppress(InputError):
-        assert for_players("origins[0]", NAME, files.cert_file, files.key_file).expires_at > 0
+        assert for_server("origins[0]", NAME, files.cert_file, files.key_file).expires_at > 0
 
 
 def test_edge_credentials_must_come_from_their_ca_file(authority, tmp_path):
