@@ -40,6 +40,7 @@ class _Attachment(Document):
     site: str
     port: SwitchPort
     mac: Mac
+    vlan: Annotated[int, Field(ge=1, le=4094, strict=True)] | None = None
 
 
 class _PurgeOrder(Document):
@@ -134,9 +135,9 @@ class _Api:
 
     async def put_user(self, request: web.Request) -> web.Response:
         at = await _body(request, _Attachment)
-        user = User(_address(request), at.mac, at.site, at.port, announced=True)
+        user = User(_address(request), at.mac, at.site, at.port, announced=True, vlan=at.vlan)
         self._service.controller.fabric.host_tracker.attach(time.monotonic(), user)
-        return web.json_response({"address": user.address, **at.model_dump()})
+        return web.json_response({"address": user.address, **at.model_dump(exclude_none=True)})
 
     async def delete_user(self, request: web.Request) -> web.Response:
         host_tracker, address = self._service.controller.fabric.host_tracker, _address(request)
