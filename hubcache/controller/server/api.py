@@ -149,20 +149,16 @@ class _Api:
     async def purge(self, request: web.Request) -> web.Response:
         prefix = (await _body(request, _PurgeOrder)).prefix
         controller = self._service.controller
+        names = [site.name for site in controller.cluster.sites if site.has_edge]
 
         async def everywhere() -> list[Reply | None]:
-            asks = (
-                self._answer(partial(controller.edges.purge, site, prefix))
-                for site in controller.names
-            )
+            asks = (self._answer(partial(controller.edges.purge, site, prefix)) for site in names)
             return list(await asyncio.gather(*asks))
 
         purged = sum(reply.purged for reply in await everywhere() if reply)
         # An edge that was quick may have fetched an old copy back from one that was slow.
         replies = await everywhere()
-        pending = [
-            site for site, reply in zip(controller.names, replies, strict=True) if reply is None
-        ]
+        pending = [site for site, reply in zip(names, replies, strict=True) if reply is None]
         return web.json_response({"purged": purged, "pending": pending})
 
     async def metrics(self, request: web.Request) -> web.Response:
@@ -177,11 +173,11 @@ class _Api:
 
     async def targets(self, request: web.Request) -> web.Response:
         cluster = self._service.controller.cluster
-        found = [
-            {"targets": [request.host], "labels": {"cluster": cluster.hub, "role": "controller"}}
-        ]
-        for site in cluster.sites:
+        own = {"cluster": cluster.hub, "role": "controller", "__scheme__": request.scheme}
+        found = [{"targets": [request.host], "labels": own}]
+        for site in (site for site in cluster.sites if site.has_edge):
             labels = {"cluster": cluster.hub, "role": "edge", "site": site.name}
+            labels["__scheme__"] = "http" if site.edge.metrics else request.scheme
             if site.edge.metrics is None:
                 labels["__metrics_path__"] = f"/v1/edges/{quote(site.name, safe='')}/metrics"
                 labels["instance"] = f"{request.host}/{site.name}"
