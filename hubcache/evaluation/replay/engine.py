@@ -76,6 +76,7 @@ def replay(
     """A request is served from the caches as it finds them, and only then shown to `strategy`.
 
     The strategy sees the loads of `multiple` times the demand, but the figures count it once.
+    A request at a site with no edge is the nearest edge's, and its bytes travel on from there.
     """
     settings = strategy.network.cluster.controller
     planner = Planner(
@@ -88,17 +89,19 @@ def replay(
     # This loop sets the speed of a replay, so it binds what it uses and skips what it can.
     caches, observe, keeps_passing = planner.caches, strategy.observe, strategy.keeps_passing
     masks, changes, known = caches.state.masks, caches.state.changes, routes.known
-    awaited, spare = edges.awaited, edges.spare_masks
+    awaited, spare, serving = edges.awaited, edges.spare_masks, routes.serving
     meter = Meter(routes)
     for batch in meter.batches(requests):
-        for now, site, unit, size in batch:
+        for now, asker, unit, size in batch:
+            site = serving[asker]
             mask = masks.get(unit, 0)
             if (awaited and unit in awaited) or (spare and unit in spare):
                 route = edges.route(site, unit, size, mask)
             else:
                 route = known[site].get(mask) or routes.find(site, mask, unit, size)
-            route.requests += 1
-            route.requested_bytes += size
+            whole = route if site == asker else routes.onward(route, asker)
+            whole.requests += 1
+            whole.requested_bytes += size
             observe(caches, now, site, unit, size)
             if schedule:
                 planner.demand.record(now, site, unit, size)

@@ -77,6 +77,9 @@ class Routes:
         self.taken: dict[tuple[int, int, bool, tuple[int, ...]], Route] = {}
         self.known: list[dict[int, Route]] = [{} for _ in self._names]
         """For each site, by the mask of the ready replicas. Empty while traffic is split."""
+        self.serving = [self._serving_edge(site) for site in range(len(self._names))]
+        """For each site, the edge that takes its viewers."""
+        self._onward: dict[tuple[Route, int], Route] = {}
 
     def review(self) -> None:
         """A new plan, or new prices, may steer differently."""
@@ -126,6 +129,18 @@ class Routes:
         """`route`, where the site that it starts from turns out to hold the unit."""
         return self._route(route.server, site, False, route.links[: route.hops])
 
+    def onward(self, route: Route, site: int) -> Route:
+        """`route`, and then on to a site with no edge. Its kind is still what the edge reports."""
+        if (whole := self._onward.get((route, site))) is None:
+            leg = self.between(self.serving[site], site)
+            links = (*route.links[: route.hops], *leg.links, *route.links[route.hops :])
+            delay_ms, hops = route.delay_ms + leg.delay_ms, route.hops + leg.hops
+            whole = Route(route.kind, route.server, delay_ms, hops, links, route.passes)
+            # The site's complement keeps it apart from the direct way over the same links.
+            self.taken[route.server, ~site, route.kind == "origin", links] = whole
+            self._onward[route, site] = whole
+        return whole
+
     def link_bytes(self) -> Floats:
         """All that has crossed each link so far."""
         routes = list(self.taken.values())
@@ -162,6 +177,14 @@ class Routes:
             known.clear()
         known[mask] = route
         return route
+
+    def _serving_edge(self, site: int) -> int:
+        """As in the controller: its own, or else the nearest, with ties going by name."""
+        sites, distance_ms = self._network.cluster.sites, self._network.distance_ms
+        if sites[site].has_edge:
+            return site
+        edges = (number for number, other in enumerate(sites) if other.has_edge)
+        return min(edges, key=lambda edge: (distance_ms[edge, site], self._names[edge]))
 
     def _shares(self, site: int) -> dict[int, float]:
         shares = {gateway: share for gateway, share in self._strategy.gateways(site) if share > 0}
