@@ -1,14 +1,18 @@
 """A picture of a cluster, or of a foreign network with what an import would keep of it."""
 
+import logging
 import math
 import warnings
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -18,11 +22,22 @@ from matplotlib.transforms import Bbox
 
 from hubcache._errors import InputError
 from hubcache.topologies._arrangement import Positions, lay_out
-from hubcache.topologies._cluster import Cluster
-from hubcache.topologies._importing._survey import Edge, Node, Place, Survey, counted, positions_m
+from hubcache.topologies._cluster import Cluster, Link
+from hubcache.topologies._importing._survey import (
+    Edge,
+    Node,
+    Place,
+    Survey,
+    counted,
+    positions_m,
+    some,
+)
+
+_log = logging.getLogger(__name__)
 
 _FORMATS = (".png", ".svg", ".pdf")
 _SITE, _HUB, _LINK, _FADED, _INK = "#0072b2", "#d55e00", "#7f93a3", "#c3c8cd", "#1c242b"
+_NO_ZONE = "#4d4d4d"
 _ZONES = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5195", "#8c6d31", "#9aa83a",
           "#b2182b", "#2f4b4f")  # fmt: skip
 _TIERS = {"macro": ("^", 2.8, "macro cell"), "small": ("o", 0.8, "small cell")}
@@ -37,11 +52,21 @@ class Drawn:
     to_scale: bool
     outliers: tuple[str, ...]
     unplaced: tuple[str, ...]
+    illegible: tuple[str, ...] = ()
+    """The names with a character that no installed font has."""
+
+
+class _SwitchOnly(Node):
+    """A site with no edge."""
+
+
+class _Multipoint(Edge):
+    """A link that shares a port with another."""
 
 
 def survey_of(cluster: Cluster, source: str) -> Survey:
     nodes = (
-        Node(
+        (Node if site.has_edge else _SwitchOnly)(
             site.name,
             place=Place(site.position.x_m, site.position.y_m, "metres") if site.position else None,
             tier=site.tier,
@@ -49,7 +74,17 @@ def survey_of(cluster: Cluster, source: str) -> Survey:
         )
         for site in cluster.sites
     )
-    edges = (Edge(k.source, k.target, k.directed, k.delay_ms, k.rate_mbps) for k in cluster.links)
+    peers: dict[tuple[str, int | None], set[str]] = {}
+    for link in cluster.links:
+        peers.setdefault((link.source, link.from_port), set()).add(link.target)
+        peers.setdefault((link.target, link.to_port), set()).add(link.source)
+
+    def edge(link: Link) -> Edge:
+        ends = (link.source, link.from_port), (link.target, link.to_port)
+        kind = _Multipoint if any(end[1] and len(peers[end]) > 1 for end in ends) else Edge
+        return kind(link.source, link.target, link.directed, link.delay_ms, link.rate_mbps)
+
+    edges = map(edge, cluster.links)
     return Survey(source, "cluster", tuple(nodes), tuple(edges), ())
 
 
@@ -67,17 +102,55 @@ def draw(
     names = [node.name for node in survey.nodes]
     positions = positions_m(survey.nodes) if use_positions else {}
     layout = lay_out(names, [(edge.source, edge.target) for edge in survey.edges], positions)
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+    labelled = len(names) <= _MOST_LABELS if labels is None else labels
+    shown = names if labelled else [hub]
+    texts = [*shown, *{node.zone: 0 for node in survey.nodes if node.zone}, _title(survey)]
+    families, lacking = _fonts(texts)
+    illegible = tuple(text for text in texts if lacking.intersection(text))
+    if illegible:
+        _log.warning(
+            "No installed font can write %s, so boxes stand in. Install one, such as Noto Sans "
+            "CJK, and delete the font list in %s.",
+            some(illegible, 8),
+            mpl.get_cachedir(),
+        )
+    with mpl.rc_context(_STYLE | {"font.family": families}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         picture = _Picture(survey, hub, layout, set(left_out))
         picture.links()
         picture.sites()
         picture.captions()
-        labelled = len(names) <= _MOST_LABELS if labels is None else labels
-        picture.labels(names if labelled else [hub])
+        picture.labels(shown)
         undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(path.suffix.lower())
         picture.figure.savefig(path, bbox_inches="tight", pad_inches=0.25, metadata=undated)
-    return Drawn(len(names), len(survey.edges), layout.to_scale, layout.outliers, layout.unplaced)
+    return Drawn(
+        len(names), len(survey.edges), layout.to_scale, layout.outliers, layout.unplaced, illegible
+    )
+
+
+def _title(survey: Survey) -> str:
+    return survey.source if survey.format == "topohub" else Path(survey.source).name
+
+
+def _fonts(texts: Iterable[str]) -> tuple[list[str], set[str]]:
+    """The families that between them write the texts, and the characters that none has."""
+
+    def without(characters: set[str], file: str) -> set[str]:
+        font = font_manager.get_font(file)
+        return {character for character in characters if not font.get_char_index(ord(character))}
+
+    families = ["DejaVu Sans"]
+    wanted = set(filter(str.isprintable, "".join(texts)))
+    lacking = without(wanted, font_manager.findfont(families[0]))
+    for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: entry.name):
+        # "Last Resort" has a box for every character.
+        plain = entry.style == "normal" and entry.weight in (400, 500)
+        if lacking and plain and not entry.name.startswith("Last Resort"):
+            with suppress(OSError, RuntimeError):  # it has been removed, or is damaged
+                if (left := without(lacking, entry.fname)) != lacking:
+                    families.append(entry.name)
+                    lacking = left
+    return families, lacking
 
 
 class _Picture:
@@ -106,7 +179,7 @@ class _Picture:
         self._legend.setdefault(label, Line2D([], [], **style))
 
     def links(self) -> None:
-        points, edges = self._layout.points, self._survey.edges
+        edges, lines = self._survey.edges, self._lines()
         base = 1.5 if len(edges) <= 100 else 0.9 if len(edges) <= 500 else 0.55
         rates = sorted(edge.rate_mbps for edge in edges if edge.rate_mbps)
         usual = rates[len(rates) // 2] if rates else 1
@@ -116,7 +189,8 @@ class _Picture:
 
         self._axes.add_collection(
             LineCollection(
-                [(points[edge.source], points[edge.target]) for edge in edges],
+                lines,
+                linestyles=["--" if isinstance(edge, _Multipoint) else "-" for edge in edges],
                 colors=[_FADED if edge.source in self._left_out else _LINK for edge in edges],
                 linewidths=[width(edge.rate_mbps) for edge in edges],
                 alpha=0.9 if len(edges) <= 100 else 0.6,
@@ -126,14 +200,35 @@ class _Picture:
         if rates and rates[0] < rates[-1]:
             for rate in (rates[0], rates[-1]):
                 self._key(f"{rate:g} Mbit/s", color=_LINK, linestyle="-", linewidth=width(rate))
-        ways = {(edge.source, edge.target) for edge in edges}
-        for edge in edges:
+        ways = {(edge.source, edge.target) for edge in edges if edge.directed}
+        for edge, line in zip(edges, lines, strict=True):
+            if isinstance(edge, _Multipoint):
+                self._key("point-to-multipoint", color=_LINK, linestyle="--")
             if edge.directed and (edge.target, edge.source) not in ways:
-                start, end = np.array(points[edge.source]), np.array(points[edge.target])
+                start, end = line
                 tail, tip = (tuple(start + share * (end - start)) for share in (0.55, 0.6))
                 arrow = {"arrowstyle": "-|>", "color": _LINK, "shrinkA": 0, "shrinkB": 0}
                 self._axes.annotate("", tip, tail, arrowprops=arrow, zorder=1)
                 self._key("one way", color=_LINK, linestyle="-", marker=">")
+
+    def _lines(self) -> list[Any]:
+        """Each link's two ends. Parallel links lie side by side, and opposite ones on one line."""
+        edges, points = self._survey.edges, self._layout.points
+        taken: Counter[tuple[str, str]] = Counter()
+        lanes = []
+        for edge in edges:
+            ways = [(edge.source, edge.target), (edge.target, edge.source)][: 2 - edge.directed]
+            lanes.append(max(taken[way] for way in ways))
+            for way in ways:
+                taken[way] = lanes[-1] + 1
+        lines = []
+        for edge, lane in zip(edges, lanes, strict=True):
+            a, b = sorted((edge.source, edge.target))
+            east, north = np.subtract(points[b], points[a])
+            across = np.array([-north, east]) / (math.hypot(east, north) or 1)
+            shift = (lane - (max(taken[a, b], taken[b, a]) - 1) / 2) * 0.07 / self._inches
+            lines.append([points[edge.source], points[edge.target]] + across * shift * self._span)
+        return lines
 
     def sites(self) -> None:
         zones = list(dict.fromkeys(node.zone for node in self._survey.nodes if node.zone))
@@ -167,7 +262,12 @@ class _Picture:
     def _look(self, node: Node, colours: dict[str, str]) -> tuple[str, float, str, bool]:
         """A site's marker, size, colour and whether it is hollow."""
         marker, scale, label = _TIERS.get(node.tier or "", ("o", 1.0, "site"))
+        if isinstance(node, _SwitchOnly):
+            marker, scale, label = "X", 1.2, "no edge"
         colour, plain = colours.get(node.zone or "", _SITE), _LINK if colours else _SITE
+        if colours and not node.zone:
+            colour = _NO_ZONE
+            self._key("no zone", marker="s", color=colour)
         hollow = node.name in self._layout.unplaced
         self._key(label, marker=marker, color=plain)
         if node.name in self._left_out:
@@ -185,11 +285,13 @@ class _Picture:
         facts = f"{counted(len(survey.nodes), 'site')} and {counted(len(survey.edges), 'link')}"
         if not self._layout.to_scale:
             facts += ", arranged by their links"
-        title = survey.source if survey.format == "topohub" else Path(survey.source).name
+        title = _title(survey)
         above: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
         axes.annotate(title, (0, 1), (0, 20), fontsize=13, weight="bold", color=_INK, **above)
         axes.annotate(facts, (0, 1), (0, 5), color="#5b6670", **above)
-        order = sorted(self._legend, key=lambda label: label.endswith(("Mbit/s", "one way")))
+        order = sorted(
+            self._legend, key=lambda label: label.endswith(("Mbit/s", "one way", "multipoint"))
+        )
         axes.legend(
             [self._legend[label] for label in order],
             order,
