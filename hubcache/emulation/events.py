@@ -63,11 +63,8 @@ def _fault(bed: Testbed, event: Event) -> _Fault:
         return not any(entry["edge_alive"] for entry in status["sites"] if entry["name"] == site)
 
     def programmed(_: Status) -> bool:
-        return bool(bed.ofctl(site, "dump-flows", "--no-stats").strip())
-
-    def rejoined(status: Status) -> bool:
-        running = (s for s in status["sites"] if bed.edge_host(s["name"]) in bed.services)
-        return all(entry["edge_alive"] for entry in running)
+        # In-band, a switch starts with rules of its own in the first table, which is not named.
+        return "table=" in bed.ofctl(site, "dump-flows", "--no-stats")
 
     def restore() -> None:
         bed.restore_link(a, b)
@@ -96,7 +93,12 @@ def _fault(bed: Testbed, event: Event) -> _Fault:
                 outage=True,
             )
         case "kill-controller":
-            return _Fault(bed.kill_controller, restart_controller, rejoined, outage=True)
+            return _Fault(
+                bed.kill_controller,
+                restart_controller,
+                lambda _: bed.edges_connected(),
+                outage=True,
+            )
 
 
 class Script:

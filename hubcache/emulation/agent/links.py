@@ -9,6 +9,9 @@ The middle delays and loses packets. With netem, the two taps are a veth pair th
 end. Without, wirefilter joins them. Where neither will do, the middle is the `air_daemon`, which
 then keeps the queue too. A shaped viewer has only that: its interface and its port are the taps.
 
+A small MTU is one more veth pair, between a shaper and its tap. On the port itself it would show to
+the switch, as an error that also costs the rest of the frames that are sent in the same batch.
+
 No queue sits on a port itself, because Open vSwitch resets the queue of a port that it adopts,
 and because its userspace datapath sends on all ports through one socket, whose buffer a single
 full queue would use up.
@@ -30,6 +33,8 @@ _BURST_S = 0.002
 _UNSHAPED_BIT_S = 10**11
 _LEAST_BIT_S = 1000
 _DELAYED_FRAMES = 1_000_000
+# A veth takes frames that exceed its MTU by this much.
+_VLAN_TAG_BYTES = 4
 
 
 def _queue(shaper: str, shape: Shape) -> list[str]:
@@ -90,7 +95,7 @@ class Wires:
         self._far_end = {port: ports[index ^ 1] for index, port in enumerate(ports)}
         self._on_air = {port for wire in wires if self._needs_air(wire) for port in wire.ends}
         devices = [line for wire in wires for line in self._middle(wire)]
-        batch("ip", [*devices, *(line for port in ports for line in self._devices(port))])
+        batch("ip", [*devices, *(line for end in shapes.items() for line in self._devices(*end))])
         batch("tc", (line for end in shapes.items() for line in self._disciplines(*end)))
         self.reshape(shapes)
         for wire in wires:
@@ -109,6 +114,11 @@ class Wires:
         """Give or take the carrier of both ends of the wire."""
         ends = (port, self._far_end[port])
         batch("ip", (f"link set {self._shapers[end]} {'up' if up else 'down'}" for end in ends))
+
+    def received_bytes(self, ports: Sequence[Port]) -> list[int]:
+        """What their wires have brought them. Open vSwitch shows these same counters."""
+        files = (Path("/sys/class/net", port.interface, "statistics/rx_bytes") for port in ports)
+        return [int(file.read_text()) for file in files]
 
     def add_access(self, user: str) -> tuple[str, str]:
         """Make a viewer's link, and name the devices for the viewer's end and for the cell's."""
@@ -152,16 +162,31 @@ class Wires:
             return [f"link add name {left} type veth peer name {right}"]
         return [f"tuntap add {tap} mode tap" for tap in (left, right)]
 
-    def _devices(self, port: Port) -> list[str]:
-        return [
+    def _devices(self, port: Port, shape: Shape) -> list[str]:
+        lines = [
             f"link add name {self._shapers[port]} up type veth peer name {port.interface}",
             f"link set dev {port.interface} up",
             f"link set dev {self._taps[port]} up",
         ]
+        if shape.mtu:
+            wide, narrow = self._funnel(port)
+            lines += [
+                f"link add name {wide} up type veth peer name {narrow}",
+                f"link set dev {narrow} mtu {shape.mtu - _VLAN_TAG_BYTES} up",
+            ]
+        return lines
+
+    def _funnel(self, port: Port) -> tuple[str, str]:
+        return f"{self._taps[port]}.in", f"{self._taps[port]}.out"
 
     def _disciplines(self, port: Port, shape: Shape) -> list[str]:
         shaper, tap = self._shapers[port], self._taps[port]
-        lines = [*_redirect(shaper, tap), *_redirect(tap, shaper)]
+        lines = _redirect(tap, shaper)
+        if shape.mtu:
+            wide, narrow = self._funnel(port)
+            lines += [*_redirect(shaper, wide), *_redirect(narrow, tap)]
+        else:
+            lines += _redirect(shaper, tap)
         if port in self._on_air:
             return [*lines, f"qdisc replace dev {tap} root noqueue"]
         return [

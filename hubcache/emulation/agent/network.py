@@ -3,17 +3,19 @@
 import shlex
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 from mininet.cli import CLI
 from mininet.link import Intf, Link
 from mininet.log import setLogLevel
 from mininet.net import Mininet
-from mininet.node import OVSSwitch, RemoteController
+from mininet.node import OVSSwitch, RemoteController, Switch
 
+from hubcache.emulation.agent import in_band
 from hubcache.emulation.agent.links import Wires
 from hubcache.emulation.agent.programs import batch, run
-from hubcache.emulation.agent.spec import HOST_INTERFACE, Host, Port, TestbedSpec
+from hubcache.emulation.agent.spec import HOST_INTERFACE, OPENFLOW_PORT, Host, Port, TestbedSpec
 
 _HOST_SETTINGS = (
     "net.ipv6.conf.all.disable_ipv6=1",
@@ -50,6 +52,19 @@ class _Controller(RemoteController):  # type: ignore[misc]
         """Mininet's check needs telnet, and the controller may be down on purpose."""
 
 
+@dataclass(frozen=True)
+class _Dialled:
+    """All that Mininet asks of a controller when it starts a switch."""
+
+    address: str
+    port: int
+    name: str = "controller"
+    protocol: str = "tcp"
+
+    def IP(self) -> str:
+        return self.address
+
+
 class Network:
     """The ports of the layout's wires must exist already."""
 
@@ -60,17 +75,24 @@ class Network:
         self.mininet = Mininet(
             switch=OVSSwitch, controller=_Controller, link=_MadeLink, intf=_MadeIntf
         )
-        self.mininet.addController("controller", ip="127.0.0.1", port=spec.openflow_port)
+        self.mininet.addController("controller", ip="127.0.0.1", port=OPENFLOW_PORT)
+        self._in_band = spec.in_band
+        if spec.in_band:
+            in_band.separate_routes(spec.in_band.values())
+        self._running: set[str] = set()
         for name, dpid in spec.switches.items():
             self.mininet.addSwitch(
                 name, dpid=f"{dpid:016x}", datapath=datapath, protocols="OpenFlow13"
             )
         self._plugs: dict[str, Any] = {}
         self._make_hosts(spec.hosts)
+        for name, port in spec.multipoint.items():
+            legs = [end for wire in spec.wires for end in wire.ends if end.node == name]
+            self._make_multipoint(name, port, legs)
         for wire in spec.wires:
             near, far = wire.ends
             for end in (near, far):
-                if end.node not in spec.switches:
+                if end.node not in {*spec.switches, *spec.multipoint}:
                     batch("ip", [f"link set dev {end.interface} netns {self._pid(end.node)}"])
             self._record(near, near.interface, far, far.interface)
         self._configure(spec.hosts)
@@ -88,15 +110,21 @@ class Network:
         switches = [self.mininet[name] for name in names]
         for switch in switches:
             switch.batch, switch.commands = True, []
-            switch.start(self.mininet.controllers)
+            switch.start([self._controller_of(switch.name)])
             switch.batch = False
         # Mininet's batch start ignores failures.
         commands = " ".join(command for switch in switches for command in switch.commands)
-        run([*_VSCTL, *shlex.split(commands)])
+        own = [(name, self._in_band[name]) for name in names if name in self._in_band]
+        settings = (word for bridge in own for word in in_band.bridge_settings(*bridge))
+        run([*_VSCTL, *shlex.split(commands), *settings])
+        for bridge in own:
+            in_band.connect(*bridge)
+        self._running.update(names)
 
     def stop_switch(self, name: str) -> None:
         """Its rules and groups are lost, and its neighbours see their ports stay up."""
         run([*_VSCTL, "del-br", name])
+        self._running.discard(name)
 
     def add_host(self, host: Host) -> None:
         self._make_hosts([host])
@@ -118,7 +146,26 @@ class Network:
         announce = ["ip", "link", "set", HOST_INTERFACE, "address", link.intf1.updateMAC()]
         run([*self.entry(name), *announce])
 
+    def _controller_of(self, bridge: str) -> _Dialled:
+        if own := self._in_band.get(bridge):
+            return _Dialled(own.controller, own.dialled_port)
+        return _Dialled("127.0.0.1", OPENFLOW_PORT)
+
+    def _make_multipoint(self, name: str, port: Port, legs: Sequence[Port]) -> None:
+        uplink = Port(name, 0)
+        self.mininet.addSwitch(name, cls=Switch, dpid="0")
+        run(["sysctl", "-qew", "net.bridge.bridge-nf-call-iptables=0"])
+        lines = [
+            f"link add name {name} up type bridge mcast_snooping 0",
+            f"link add name {port.interface} up type veth peer name {uplink.interface}",
+            *(f"link set dev {leg.interface} master {name} up" for leg in (uplink, *legs)),
+        ]
+        batch("ip", lines)
+        self._record(port, port.interface, uplink, uplink.interface)
+
     def _attach(self, port: Port) -> None:
+        if port.node not in self._running:
+            return  # It takes up all of its ports when it starts.
         add = ["add-port", port.node, port.interface]
         number = ["set", "Interface", port.interface, f"ofport_request={port.number}"]
         run([*_VSCTL, *add, "--", *number])

@@ -1,17 +1,18 @@
 """What the testbed's agent builds, as plain values that need no heavy import."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 ORIGIN = "origin"
 """The host behind the backhaul."""
 SWITCHES = "(switches)"
-"""The namespace of the switches and the controller."""
+"""The namespace of the switches, and of the controller unless control is in-band."""
 MACHINE = "(machine)"
 """The machine's own network, for a process that must still end with the testbed."""
 
 HOST_INTERFACE = "eth0"
 FRAME_BYTES = 1514
+OPENFLOW_PORT = 6653
 
 _QUEUE_S = 0.1
 _UNSHAPED_QUEUE_FRAMES = 100_000
@@ -33,6 +34,8 @@ class Shape:
     cell_mbps: float | None = None
     """What all those of the same `cell` carry together, at most."""
     least_queue_frames: int = 16
+    mtu: int | None = None
+    """It drops frames with a larger payload, and tells no one. Fixed once the link is made."""
 
     @property
     def queue_bytes(self) -> float:
@@ -44,7 +47,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Port:
-    """A numbered port of a switch or of the origin host."""
+    """A numbered port of a switch, of the origin host or of a point-to-multipoint radio."""
 
     node: str
     number: int
@@ -74,10 +77,27 @@ class Host:
 
 
 @dataclass(frozen=True)
+class InBandSwitch:
+    """What a bridge needs in order to reach the controller over the links."""
+
+    address: str
+    mac: str
+    controller: str
+    dialled_port: int
+    """Its own stand-in for the controller's port, and the number of its routing table."""
+    commands: tuple[tuple[str, ...], ...]
+    """They give its LOCAL port an address and a route."""
+    flows: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class TestbedSpec:
     switches: Mapping[str, int]
     """The datapath id of each bridge."""
     hosts: tuple[Host, ...]
     wires: tuple[Wire, ...]
-    openflow_port: int
     seed: int
+    multipoint: Mapping[str, Port] = field(default_factory=dict)
+    """Learning bridges at which wires end, and the switch port that each is plugged into."""
+    in_band: Mapping[str, InBandSwitch] = field(default_factory=dict)
+    """By bridge. Without them, the bridges dial loopback."""

@@ -1,30 +1,33 @@
 """From a scenario to the network to build and the cluster file that runs on it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from pathlib import Path
 
 from hubcache._documents import validate
 from hubcache._errors import InputError
+from hubcache.controller.switch_setup import control_host_commands
 from hubcache.edge.host_setup import host_commands
 from hubcache.emulation.agent.spec import (
     HOST_INTERFACE,
     ORIGIN,
+    SWITCHES,
     Host,
     Port,
     Shape,
     TestbedSpec,
     Wire,
 )
+from hubcache.emulation.scenario.control import in_band_switch, with_control
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.scenario.schedule import viewers
 from hubcache.topologies import Cluster
-from hubcache.topologies._cluster import Backhaul, Link
+from hubcache.topologies._cluster import ETHERNET_MTU, Backhaul, Link
 from hubcache.topologies._files import cluster_data
-from hubcache.topologies._wiring import wire
+from hubcache.topologies._wiring import LOCAL_PORT, wire
 
-_OPENFLOW_PORT = 6653
 _LAST_OVS_PORT = 0xFEFF
 _FIRST_ACCESS_PORT = 10
 # Addresses set aside for documentation. The first outside the cluster's prefixes is the origin's.
@@ -34,6 +37,7 @@ _BRIDGE_NAME = re.compile(r"(?!(lo|origin|probe|u\d+)$)[A-Za-z][A-Za-z0-9]{0,7}"
 
 PUBLIC_AUTHORITY, EDGE_AUTHORITY = "public-ca", "edge-ca"
 """Folders in the testbed's directory. Players trust the first, and edges the second."""
+TOKEN_FILE = "api.token"
 _ORIGIN_FILES = {
     "cert_file": f"{PUBLIC_AUTHORITY}/origin.pem",
     "key_file": f"{PUBLIC_AUTHORITY}/origin.key",
@@ -46,24 +50,35 @@ _EDGE_FILES = {
 }
 
 
+@dataclass(frozen=True)
+class Lane:
+    """One direction of one of the links between two sites."""
+
+    start: Port
+    end: Port
+    shape: Shape
+
+
 class Blueprint:
     """Names, ports and addresses of a scenario's testbed. Errors name `source`."""
 
     def __init__(self, scenario: Scenario, source: object = "scenario") -> None:
         self._scenario = scenario
         self._source = source
-        cluster = scenario.cluster
+        self._cluster = cluster = with_control(scenario, f"{source}: cluster")
         self.wiring = wire(cluster, f"{source}: cluster")
         plain = all(_BRIDGE_NAME.fullmatch(name) for name in self.wiring)
         self.bridges = {name: name if plain else f"s{i}" for i, name in enumerate(self.wiring)}
+        self.in_band = scenario.control == "in-band"
+        self.controller_host = f"{self.bridges[cluster.hub]}_ctl" if self.in_band else SWITCHES
         self.origin_address = self._free_origin_address()
         self.origin_host = str(self.origin_address)
         self.origin_settings: dict[str, object] = {}
         """More keys for the origin's entry in the cluster file."""
         for name, site in self.wiring.items():
-            if max(site.fixed_ports) > _LAST_OVS_PORT:
+            if (last := max(site.fixed_ports - {LOCAL_PORT})) > _LAST_OVS_PORT:
                 raise InputError(
-                    f"{source}: cluster: {name!r} has the port {max(site.fixed_ports)}, "
+                    f"{source}: cluster: {name!r} has the port {last}, "
                     f"but Open vSwitch numbers its ports up to {_LAST_OVS_PORT}"
                 )
         airtime = {
@@ -73,7 +88,14 @@ class Blueprint:
             (sender, receiver): _shape(link, airtime.get((sender, receiver)))
             for sender, receiver, link in cluster.directions()
         }
-        """Each direction that carries traffic, as configured."""
+        """Each direction that carries traffic, as configured. Parallel links count as one."""
+        self._multipoint: dict[str, Port] = {}
+        self.lanes = {
+            (name, peer): list(self._lanes(name, peer, airtime.get((name, peer))))
+            for name, site in self.wiring.items()
+            for peer in site.cables
+        }
+        """By sender and receiver. One that the cluster's links leave out is silent."""
         self.backhauls: dict[str, Wire] = {}
         """By site. The first end is the site's, and the second the origin's."""
         for name, site in self.wiring.items():
@@ -99,6 +121,25 @@ class Blueprint:
 
     def link_port(self, site: str, neighbour: str) -> Port:
         return Port(self.bridges[site], self.wiring[site].link_ports[neighbour])
+
+    def _lanes(self, site: str, peer: str, airtime: str | None) -> Iterator[Lane]:
+        for index, cable in enumerate(self.wiring[site].cables[peer]):
+            shape = Shape(silent=True)
+            if link := cable.sends:
+                # Parallel links have a channel each.
+                shape = _shape(link, f"{airtime}:{index}" if airtime and index else airtime)
+                shape = replace(shape, mtu=link.mtu if link.mtu < ETHERNET_MTU else None)
+            ends = self._end(site, cable.port, peer), self._end(peer, cable.peer_port, site)
+            yield Lane(*ends, shape)
+
+    def _end(self, site: str, number: int, peer: str) -> Port:
+        """Where a link meets a site: at the switch, or at the radio on a port that links share."""
+        port, peers = Port(self.bridges[site], number), self.wiring[site].neighbours_by_port[number]
+        if len(peers) == 1:
+            return port
+        known = {plug: name for name, plug in self._multipoint.items()}
+        self._multipoint[name := known.get(port, f"radio_{len(known)}")] = port
+        return Port(name, peers.index(peer) + 1)
 
     def access_port(self, site: str) -> Port:
         """A port of the site's switch that no one has used yet."""
@@ -127,7 +168,7 @@ class Blueprint:
     def cluster(self, strategy: str, directory: Path) -> Cluster:
         """The scenario's cluster, with the testbed's own origin, paths and endpoints."""
         scenario = self._scenario
-        data = cluster_data(scenario.cluster)
+        data = cluster_data(self._cluster)
         data.setdefault("segment_size", scenario.catalogue.segment_bytes)
         ignored = {name for origin in scenario.cluster.origins for name in origin.ignore_query}
         origin: dict[str, object] = {"url": self.origin_url, "ignore_query": sorted(ignored)}
@@ -149,11 +190,8 @@ class Blueprint:
             if scenario.https:
                 site["edge"]["tls"] = {key: directory / path for key, path in _EDGE_FILES.items()}
         data["controller"] = data.get("controller", {}) | {
-            "openflow": f"127.0.0.1:{_OPENFLOW_PORT}",
-            "api": "127.0.0.1:8470",
             "socket": directory / "controller.sock",
-            "tls": None,
-            "token_file": None,
+            "token_file": directory / TOKEN_FILE if self.in_band else None,
             "strategy": strategy,
             "options": scenario.options_of(strategy),
         }
@@ -173,21 +211,36 @@ class Blueprint:
         ]
         pairs = {frozenset(ends): ends for ends in self.shapes}.values()
         radios = [
-            Wire(
-                {
-                    self.link_port(*way): self.shapes.get(way, Shape(silent=True))
-                    for way in ((a, b), (b, a))
-                }
-            )
+            Wire({lane.start: lane.shape for lane in both})
             for a, b in pairs
+            for both in zip(self.lanes[a, b], self.lanes[b, a], strict=True)
         ]
         return TestbedSpec(
             switches={self.bridges[name]: site.dpid for name, site in self.wiring.items()},
-            hosts=(self._core(cluster), *edges, *self.users.values()),
+            hosts=(self._core(cluster), *self._controller(cluster), *edges, *self.users.values()),
             wires=(*self.backhauls.values(), *radios),
-            openflow_port=_OPENFLOW_PORT,
             seed=self._scenario.seed,
+            multipoint=self._multipoint,
+            in_band={
+                bridge: in_band_switch(cluster, self.wiring, name, bridge)
+                for name, bridge in self.bridges.items()
+                if self.in_band
+            },
         )
+
+    def _controller(self, cluster: Cluster) -> Iterator[Host]:
+        """Its own host, under in-band control."""
+        if host := self.wiring[cluster.hub].controller:
+            commands = [
+                ["ip", "link", "set", HOST_INTERFACE, "address", host.mac],
+                *control_host_commands(cluster, host, HOST_INTERFACE),
+            ]
+            yield Host(
+                self.controller_host,
+                str(host.address),
+                Port(self.bridges[cluster.hub], host.port),
+                self._with_congestion_control(commands),
+            )
 
     def _core(self, cluster: Cluster) -> Host:
         """The origin host, which is also the router at the far end of every backhaul."""

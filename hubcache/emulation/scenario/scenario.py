@@ -122,6 +122,8 @@ class Scenario(Document):
     """TCP's algorithm in every host, such as cubic or bbr. Default: the machine's."""
     https: bool = False
     """Players and edges speak TLS, under authorities that the testbed makes for each run."""
+    control: Literal["management", "in-band"] = "management"
+    """Switches and edges reach the controller by a separate network, or over the radio links."""
 
     @property
     def user_names(self) -> list[str]:
@@ -171,6 +173,8 @@ class Scenario(Document):
         event, field = self.events[index], f"events[{index}]"
         if event.site is not None:
             _require(f"{field}.site", event.site, sites, "site")
+            if event.action == "kill-edge" and not self.cluster.site(event.site).has_edge:
+                raise ValueError(f"{field}.site: {event.site!r} has no edge to kill")
         if event.user is not None:
             _require(f"{field}.user", event.user, self.user_names, "user")
             groups = [group for group in self.players for _ in range(group.count)]

@@ -33,12 +33,6 @@ class Counters:
         )
 
 
-def received_bytes(dump_ports: str) -> dict[int, int]:
-    """By port number."""
-    found = re.findall(r"port +(\d+): rx pkts=\d+, bytes=(\d+)", dump_ports)
-    return {int(port): int(count) for port, count in found}
-
-
 def packets_by_destination(dump_flows: str) -> dict[str, int]:
     """By the destination MAC that the rules match."""
     packets: dict[str, int] = {}

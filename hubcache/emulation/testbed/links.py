@@ -130,9 +130,9 @@ class Links(ABC):
     # Faults
 
     def fail_link(self, a: str, b: str) -> None:
-        """Take the ports at both ends down."""
+        """Take the ports at both ends down. One that other links share stays up."""
         self._directions(a, b)
-        self.sandbox.agent.wires.set_carrier(self.blueprint.link_port(a, b), False)
+        self._set_carrier(a, b, False)
 
     def silence_link(self, a: str, b: str) -> None:
         """Drop everything, both ways, while the ports stay up."""
@@ -162,13 +162,17 @@ class Links(ABC):
                 self.faded.pop(way, None)
             self._reshape(ways)
         self._report(ways)
-        self.sandbox.agent.wires.set_carrier(self.blueprint.link_port(a, b), True)
+        self._set_carrier(a, b, True)
 
     def report_fades(self) -> None:
         """Tell a restarted controller of the links that are not at their configured rates."""
         with self._reporting:
             self._reported.clear()
         self._report(self.blueprint.shapes)
+
+    def _set_carrier(self, a: str, b: str, up: bool) -> None:
+        for lane in self.blueprint.lanes[a, b]:
+            self.sandbox.agent.wires.set_carrier(lane.start, up)
 
     def _check_site(self, name: str) -> None:
         if name not in self.blueprint.wiring:
@@ -187,7 +191,12 @@ class Links(ABC):
         shapes = {}
         for way in ways:
             rate_mbps = 0 if way in self._silenced else self.faded.get(way, self._rates.get(way))
-            shapes[self.blueprint.link_port(*way)] = _at_rate(self.blueprint.shapes[way], rate_mbps)
+            lanes = [lane for lane in self.blueprint.lanes[way] if not lane.shape.silent]
+            # Parallel links divide a rate as they divide their configured one.
+            total_mbps = self.blueprint.shapes[way].rate_mbps
+            for lane in lanes:
+                share = (lane.shape.rate_mbps or 0) / total_mbps if total_mbps else 1 / len(lanes)
+                shapes[lane.start] = _at_rate(lane.shape, rate_mbps and rate_mbps * share)
         if shapes:
             self.sandbox.agent.wires.reshape(shapes)
 

@@ -2,9 +2,12 @@
 
 It answers one request itself. The live map asks for /map/truth.json, where a controller has only
 `null`. A testbed knows more than its controller, such as where viewers are, and says so there.
+
+Under in-band control the API takes a token, which the relay adds for local programs and pages.
 """
 
 import contextlib
+import re
 import socket
 import threading
 from collections.abc import Callable
@@ -16,6 +19,21 @@ TRUTH_FILE = "truth.json"
 """Beside the socket."""
 
 _TRUTH_REQUEST = f"GET /map/{TRUTH_FILE} ".encode()
+_REQUEST_LINE = re.compile(rb"[A-Z]+ \S+ HTTP/1\.[01]\r\n")
+_LOCAL_HOST = re.compile(rb"(localhost|127\.0\.0\.1)(:\d+)?")
+
+
+def with_token(data: bytes, token: str) -> bytes:
+    """A foreign page in a local browser gets none, just as an API without a token refuses it."""
+    head, ended, _ = data.partition(b"\r\n\r\n")
+    if not (ended and (line := _REQUEST_LINE.match(head))):
+        return data
+    fields = dict(re.findall(rb"\r\n([\w-]+): *([^\r]*)", head.lower()))
+    host = fields.get(b"host", b"")
+    own_page = fields.get(b"origin") in (None, b"http://" + host)
+    if not (_LOCAL_HOST.fullmatch(host) and own_page) or b"authorization" in fields:
+        return data
+    return line[0] + f"Authorization: Bearer {token}\r\n".encode() + data[line.end() :]
 
 
 def listen_on_loopback(port: int) -> socket.socket:
@@ -29,8 +47,9 @@ def listen_on_loopback(port: int) -> socket.socket:
 class Relay:
     """Listens on loopback, with a thread for each direction of each connection."""
 
-    def __init__(self, target: Path, port: int) -> None:
+    def __init__(self, target: Path, port: int, token: str | None = None) -> None:
         self._target = target
+        self._token = token
         self._listener = listen_on_loopback(port)
         self.port: int = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
@@ -49,7 +68,7 @@ class Relay:
         with client, socket.socket(socket.AF_UNIX) as server, contextlib.suppress(OSError):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             server.connect(str(self._target))
-            ends = (client, server, self._answer)
+            ends = (client, server, self._answer, self._token)
             requests = threading.Thread(target=_pump, args=ends, daemon=True)
             requests.start()
             _pump(server, client)
@@ -69,12 +88,13 @@ def _pump(
     source: socket.socket,
     sink: socket.socket,
     answer: Callable[[bytes], bytes | None] = lambda _: None,
+    token: str | None = None,
 ) -> None:
     with contextlib.suppress(OSError):
         while data := source.recv(65536):
             if reply := answer(data):
                 source.sendall(reply)
             else:
-                sink.sendall(data)
+                sink.sendall(with_token(data, token) if token else data)
     with contextlib.suppress(OSError):
         sink.shutdown(socket.SHUT_WR)

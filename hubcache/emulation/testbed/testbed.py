@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import secrets
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -12,14 +13,18 @@ from hubcache._errors import HubcacheError, InputError
 from hubcache.controller.openflow.pipeline import Table
 from hubcache.edge.authority import Authority
 from hubcache.emulation.agent.spec import ORIGIN, SWITCHES
-from hubcache.emulation.scenario.blueprint import EDGE_AUTHORITY, PUBLIC_AUTHORITY, Blueprint
+from hubcache.emulation.scenario.blueprint import (
+    EDGE_AUTHORITY,
+    PUBLIC_AUTHORITY,
+    TOKEN_FILE,
+    Blueprint,
+)
 from hubcache.emulation.scenario.media import encode
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed.counters import (
     Counters,
     LinkBytes,
     packets_by_destination,
-    received_bytes,
 )
 from hubcache.emulation.testbed.links import Links, Way
 from hubcache.emulation.testbed.relay import Relay
@@ -49,9 +54,9 @@ class ControllerDownError(HubcacheError):
 class Testbed(Links):
     """A context manager that gives a cluster with cold caches, ready for viewers.
 
-    Hosts are named: `origin`, users `u1` onward, `edge_host(site)`, and `SWITCHES` for the
-    namespace of the switches and the controller. The controller's API is relayed to `api_port` of
-    the machine's loopback, by default a free one.
+    Hosts are named: `origin`, users `u1` onward, `edge_host(site)`, `blueprint.controller_host`,
+    and `SWITCHES` for the namespace of the switches. The controller's API is relayed to `api_port`
+    of the machine's loopback, by default a free one.
     """
 
     def __init__(self, scenario: Scenario, strategy: str | None = None, api_port: int = 0) -> None:
@@ -95,7 +100,10 @@ class Testbed(Links):
         with ExitStack() as stack:
             self.sandbox = stack.enter_context(closing(Sandbox()))
             self.directory = self.sandbox.directory
-            relay = Relay(self.directory / "controller.sock", self.api_port)
+            token = secrets.token_hex() if self.blueprint.in_band else None
+            if token:
+                (self.directory / TOKEN_FILE).write_text(token)
+            relay = Relay(self.directory / "controller.sock", self.api_port, token)
             self.api_port = stack.enter_context(closing(relay)).port
             self._start()
             self._stack = stack.pop_all()
@@ -113,6 +121,7 @@ class Testbed(Links):
         self.cluster = self.blueprint.cluster(self.strategy, self.directory)
         self.cluster_file = self.directory / "cluster.yaml"
         save_cluster(self.cluster, self.cluster_file)
+        self._edges_file = self._file_for_edges()
         self.origin_root = self.directory / "www"
         self.origin_root.mkdir()
         for video in self.videos.values():
@@ -120,20 +129,35 @@ class Testbed(Links):
         self.sandbox.agent.prepare()
         self._name_hosts()
         tcp = self.sandbox.agent.check_congestion_control(self.scenario.congestion_control)
-        self.start_controller()
+        in_band = self.blueprint.in_band
+        if not in_band:
+            self.start_controller()
         spec = self.blueprint.spec(self.cluster)
-        self.platform: dict[str, str] = self.sandbox.agent.build(spec) | {"congestion_control": tcp}
+        self.platform: dict[str, str] = self.sandbox.agent.build(spec)
+        self.platform |= {"congestion_control": tcp, "control": self.scenario.control}
+        if in_band:
+            self.start_controller()
         self.start_origin()
-        for site in self.wiring:
+        for site in edges_of(self.wiring):
             self.start_edge(site)
         timeout_s = start_timeout_s(len(self.wiring))
         # The switches come last. One that found no controller would wait a second to try again,
         # and probes across a large cluster would take the CPU from the edges that are starting.
-        self.wait_until(self._edges_connected, "the controller and the edges to start", timeout_s)
+        started = self.status if in_band else self.edges_connected
+        self.wait_until(lambda: bool(started()), "the controller and the edges to start", timeout_s)
         self.sandbox.agent.network.start_switches(list(spec.switches))
         self.wait_until(self._origin_listens, "the origin to listen", timeout_s)
         self.wait_for("ready", timeout_s)
         self.wait_until(self._links_up, "probes to cross every link", timeout_s)
+
+    def _file_for_edges(self) -> Path:
+        """In-band it names no Unix socket, by which edges would get round the links."""
+        if not self.blueprint.in_band:
+            return self.cluster_file
+        settings = self.cluster.controller.model_copy(update={"socket": None})
+        path = self.directory / "edges.yaml"
+        save_cluster(self.cluster.model_copy(update={"controller": settings}), path)
+        return path
 
     def _name_hosts(self) -> None:
         """The mount is the sandbox's own, and the hosts inherit it as they are made."""
@@ -147,9 +171,11 @@ class Testbed(Links):
             return bool(self.run(ORIGIN, "ss", "--no-header", "--listening", "--tcp", "--numeric"))
         return self._origin_log.exists()
 
-    def _edges_connected(self) -> bool:
-        sites = self.status().get("sites")
-        return bool(sites and all(site["edge_alive"] for site in sites))
+    def edges_connected(self) -> bool:
+        """Whether the controller hears from every edge that runs."""
+        sites = self.status().get("sites", ())
+        running = (site for site in sites if self.edge_host(site["name"]) in self.services)
+        return bool(sites) and all(site["edge_alive"] for site in running)
 
     def _links_up(self) -> bool:
         return all(link["up"] for link in self.api("/v1/status")["links"])
@@ -177,10 +203,10 @@ class Testbed(Links):
 
     def start_controller(self) -> None:
         argv = python_module("hubcache", "controller", self.cluster_file)
-        self.start_service(CONTROLLER, SWITCHES, argv)
+        self.start_service(CONTROLLER, self.blueprint.controller_host, argv)
 
     def start_edge(self, site: str) -> None:
-        argv = python_module("hubcache", "edge", self.cluster_file, f"--site={site}")
+        argv = python_module("hubcache", "edge", self._edges_file, f"--site={site}")
         self.start_service(self.edge_host(site), self.edge_host(site), argv)
 
     def start_origin(self) -> None:
@@ -284,7 +310,7 @@ class Testbed(Links):
                 f"{site['name']} is without {need}"
                 for site in status.get("sites", ())
                 for need in ("switch_connected", "rules_confirmed", "edge_alive")
-                if not site[need]
+                if not site[need] and (site["has_edge"] or need != "edge_alive")
             ]
             causes += status.get("problems", ["the controller does not answer"])
             raise TimedOutError("; ".join([str(error), *causes])) from None
@@ -308,13 +334,15 @@ class Testbed(Links):
     def counters(self) -> Counters:
         """Totals since the testbed started."""
         self.flush_counters()
-        backhaul = 0
-        by_way: dict[Way, int] = {}
-        for name, ports in self._ofctl_at(self.wiring, "dump-ports").items():
-            site, received = self.wiring[name], received_bytes(ports)
-            backhaul += received[site.router.port] if site.router else 0
-            by_way |= {(sender, name): received[port] for sender, port in site.link_ports.items()}
-        steered = self._steered_before_restarts + self._steered_at(self.wiring)
+        received = self.sandbox.agent.wires.received_bytes
+        backhaul = sum(received([next(iter(w.ends)) for w in self.blueprint.backhauls.values()]))
+        by_way = {
+            way: sum(received([lane.end for lane in lanes]))
+            for way, lanes in self.blueprint.lanes.items()
+        }
+        steered = self._steered_before_restarts + self._steered_at(
+            self.wiring.keys() - self.stopped_switches
+        )
         links: list[LinkBytes] = [
             {"from": a, "to": b, "bytes": by_way[a, b]} for a, b in self.blueprint.shapes
         ]
@@ -333,7 +361,7 @@ class Testbed(Links):
         self.sandbox.agent.network.stop_switch(self.blueprint.bridges[site])
 
     def start_switch(self, site: str) -> None:
-        """It comes back with empty tables."""
+        """It comes back with empty tables, but for what in-band control starts from."""
         self.sandbox.agent.network.start_switches([self.blueprint.bridges[site]])
         self.stopped_switches.discard(site)
 
