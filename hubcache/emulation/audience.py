@@ -89,6 +89,12 @@ class Audience:
                 del self._playing[user]
         return not self._playing
 
+    def stop(self) -> None:
+        """End the players, wherever they are."""
+        self.finished()
+        while self._playing:
+            self._playing.popitem()[1].kill()
+
     def _keep(self, record: records.Record) -> None:
         if isinstance(record, Fetch):
             self.fetches.append(record)

@@ -39,7 +39,9 @@ def bed():
 
 @pytest.fixture(scope="module")
 def far_user(bed):
-    return bed.add_user("far")
+    user = bed.add_user("far")
+    bed.fetch(user, "/v1/init.mp4")
+    return user
 
 
 def connections(bed):
@@ -68,30 +70,41 @@ def test_a_shared_port_counts_each_of_its_links_apart(bed):
     assert counted.radio_bytes == sum(ways.values())
 
 
-def test_video_crosses_parallel_links_with_a_small_mtu(bed, far_user):
-    bed.wait_until(lambda: bed.link_status("east", "far")["mtu"] < 1500, "the MTU to be found")
-    assert 1300 < bed.link_status("east", "far")["mtu"] <= 1400
-    before = bed.counters()
-    size = sum(len(reply.body) for reply in bed.download_video(far_user, "v1"))
-    assert size < carried(bed.counters().since(before))["east", "far"]
-
-
-FLOOD = """
+DATAGRAMS = """
 import socket, sys, time
-out, start = socket.socket(type=socket.SOCK_DGRAM), time.monotonic()
-for number in range(3000):
-    time.sleep(max(start + number / 750 - time.monotonic(), 0))
-    out.sendto(bytes(1000), (sys.argv[1], 9))
+address, count, size, per_s = sys.argv[1], *map(int, sys.argv[2:])
+start = time.monotonic()
+for number in range(count):
+    time.sleep(max(start + number / per_s - time.monotonic(), 0))
+    with socket.socket(type=socket.SOCK_DGRAM) as out:
+        out.sendto(bytes(size - 28), (address, 9))
 """
+
+
+def send(bed, user, count, packet_bytes, per_s):
+    arguments = (bed.address_of(user), count, packet_bytes, per_s)
+    bed.run(ORIGIN, sys.executable, "-c", DATAGRAMS, *arguments)
+
+
+def test_parallel_links_are_counted_as_one_and_drop_what_exceeds_their_mtu(bed, far_user):
+    def received():
+        counts = bed.run(far_user, "cat", "/proc/net/snmp")
+        return int(re.search(r"Udp: \d+ (\d+)", counts)[1])  # NoPorts
+
+    before = bed.counters()
+    send(bed, far_user, 20, 1401, 100)
+    send(bed, far_user, 60, 1400, 100)
+    bed.wait_until(lambda: received() >= 60, "the datagrams that fit")
+    assert received() == 60
+    assert carried(bed.counters().since(before))["east", "far"] > 60 * 1400
 
 
 def test_control_survives_a_saturated_link(bed, far_user):
     def dropped():
         return sum(map(int, re.findall(r"dropped (\d+)", bed.run(SWITCHES, "tc", "-s", "qdisc"))))
 
-    bed.fetch(far_user, "/v1/manifest.mpd")
     before, lost = connections(bed), dropped()
-    bed.run(ORIGIN, sys.executable, "-c", FLOOD, bed.address_of(far_user))
+    send(bed, far_user, 2400, 1000, 800)
     assert dropped() > lost + 300
     bed.wait_for("ready")
     assert connections(bed) == before
@@ -113,12 +126,13 @@ def test_a_switch_stays_connected_when_one_of_its_paths_fails(bed):
 
 def test_a_site_that_is_cut_off_loses_the_controller_and_returns_after_a_restart(bed, far_user):
     def heard():
-        far = bed.site_status("far")
-        return far["switch_connected"] or far["edge_alive"]
+        return bed.site_status("far")["edge_alive"]
 
     bed.silence_link("east", "far")
-    bed.wait_until(lambda: not heard(), "the switch and the edge to be missed")
+    bed.wait_until(lambda: not heard(), "the edge to be missed")
     bed.restart_switch("far")
+    assert "table=" not in "".join(bed.rules("far"))
     bed.restore_link("east", "far")
+    bed.wait_until(lambda: "table=" in "".join(bed.rules("far")), "the controller's rules")
     bed.wait_for("ready")
     assert bed.fetch(far_user, "/v2/init.mp4").body == bed.original("/v2/init.mp4")

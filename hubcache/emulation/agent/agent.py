@@ -84,6 +84,13 @@ class Agent:
     def send_signal(self, number: int, signal_number: int) -> None:
         self._spawned[number].send_signal(signal_number)
 
+    def resident_bytes(self, number: int) -> int:
+        """A process's memory, which is 0 once it has ended."""
+        with contextlib.suppress(FileNotFoundError):
+            pages = Path(f"/proc/{self._spawned[number].pid}/statm").read_text().split()[1]
+            return int(pages) * os.sysconf("SC_PAGE_SIZE")
+        return 0
+
     def check_daemons(self) -> None:
         for daemon in self._daemons:
             if (status := daemon.poll()) is not None:
