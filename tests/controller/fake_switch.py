@@ -4,11 +4,14 @@ from collections import deque
 
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.rules import (
+    DecrementTtl,
     Group,
     Rule,
     ToGroup,
 )
+from hubcache.controller.openflow.sharing import on_switch
 from hubcache.controller.switches.reconciler import is_unit_rule
+from hubcache.controller.switches.switch import ROOM_TEST
 from tests.controller.walk import Table
 
 
@@ -24,6 +27,8 @@ class FakeSwitch(Table):
         self.paused = False
         self.max_unit_rules = None
         self.unsupported = ()
+        self.description = of.SwitchDescribed()
+        self.meters = {}
         self.missing_ports = set()
         """Ports of its wiring that it does not have."""
 
@@ -52,7 +57,7 @@ class FakeSwitch(Table):
             case of.Install():
                 return self._install(command)
             case of.Remove(entry):
-                self.changes.append(command)
+                self._record(command)
                 self.entries.pop(entry.key, None)
             case of.AddMeter() if "meters" in self.unsupported:
                 return of.ErrorReply(command, "no meters")
@@ -60,8 +65,17 @@ class FakeSwitch(Table):
                 return of.BarrierReply(serial)
             case of.ReadGroups():
                 return of.GroupsRead([e for e in self.entries.values() if isinstance(e, Group)])
-            case of.ReadRules(token, table):
+            case of.AddMeter(meter, rate):
+                self.meters[meter] = rate
+            case of.ReadMeters():
+                return of.MetersRead(dict(self.meters))
+            case of.DescribeSwitch():
+                return self.description
+            case of.ReadRules() if "reads" in self.unsupported:
+                return of.ErrorReply(command, "no reads")
+            case of.ReadRules(token, table, (value, mask)):
                 chosen = [rule for rule in rules if table in (None, rule.table)]
+                chosen = [rule for rule in chosen if on_switch(rule, None)[1] & mask == value]
                 return of.RulesRead(token, [(r, self.packets.get(r.key, 0)) for r in chosen])
             case of.CountRules():
                 return of.RulesCounted(len(rules))
@@ -75,19 +89,27 @@ class FakeSwitch(Table):
                     self.lab.transmit(self, port, frame)
         return None
 
+    def _record(self, change):
+        if change.entry != ROOM_TEST:
+            self.changes.append(change)
+
     def _install(self, command):
         entry = command.entry
-        self.changes.append(command)
+        self._record(command)
         if isinstance(entry, Group):
             if "groups" in self.unsupported:
                 return of.ErrorReply(command, "no groups")
+            if command.replaces and entry.key not in self.entries:
+                return of.ErrorReply(command, "no such group", vanished=True)
             assert command.replaces == (entry.key in self.entries)
         else:
             groups = [action.group for action in entry.actions if isinstance(action, ToGroup)]
             if not self.entries.keys() >= set(groups):
-                return of.ErrorReply(command, "no such group")
-            if entry.meter and "meters" in self.unsupported:
-                return of.ErrorReply(command, "no such meter")
+                return of.ErrorReply(command, "no such group", vanished=True)
+            if entry.meter and ("meters" in self.unsupported or entry.meter not in self.meters):
+                return of.ErrorReply(command, "no such meter", vanished=True)
+            if DecrementTtl() in entry.actions and "dec_ttl" in self.unsupported:
+                return of.ErrorReply(command, "no dec_ttl")
             full = sum(map(is_unit_rule, self.entries.values())) == self.max_unit_rules
             if full and is_unit_rule(entry) and entry.key not in self.entries:
                 return of.ErrorReply(command, "full", table_full=True)

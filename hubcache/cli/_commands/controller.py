@@ -18,7 +18,7 @@ def command(
     from hubcache.controller.server.process import serve
 
     def announce(addresses: dict[str, str]) -> None:
-        note(f"OpenFlow on {addresses['openflow']}, API and map on http://{addresses['api']}/")
+        note(f"OpenFlow on {addresses['openflow']}, API and map on {addresses['api_url']}/")
         if as_json:
             print_json(addresses)
 

@@ -1,6 +1,6 @@
 """What the controller's logic and the OpenFlow app say to each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -24,6 +24,7 @@ class Remove:
 class AddMeter:
     id: int
     packets_per_s: int
+    replaces: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +47,8 @@ class ReadRules:
 
     token: int
     table: int | None = None
+    cookies: tuple[int, int] = (0, 0)
+    """A value and a mask, from `sharing`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,18 +71,32 @@ class DescribePorts:
     """Answered by `PortsDescribed`."""
 
 
-Command = (
-    Install
-    | Remove
-    | AddMeter
-    | PacketOut
-    | Barrier
-    | ReadRules
+@dataclass(frozen=True, slots=True)
+class ReadMeters:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class DescribeSwitch:
+    """Answered by `SwitchDescribed`, which `TablesDescribed` may follow."""
+
+
+@dataclass(frozen=True, slots=True)
+class DescribeTables:
+    pass
+
+
+Request = (
+    ReadRules
     | ReadGroups
+    | ReadMeters
     | CountRules
     | ReadPorts
     | DescribePorts
+    | DescribeSwitch
+    | DescribeTables
 )
+Command = Install | Remove | AddMeter | PacketOut | Barrier | Request
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +109,12 @@ class ErrorReply:
     command: Command
     error: str
     table_full: bool = False
+    exists: bool = False
+    """The group or meter to be added is there already."""
+    vanished: bool = False
+    """A group or meter that the command needs is not there."""
+    retry: bool = False
+    """The channel will put the request in another way, if it is sent again."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,7 +131,8 @@ class GroupsRead:
 
 @dataclass(frozen=True, slots=True)
 class RulesCounted:
-    count: int
+    count: int | None
+    """None if the switch will not say."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,6 +144,40 @@ class PortsRead:
 @dataclass(frozen=True, slots=True)
 class PortsDescribed:
     up: Mapping[int, bool]
+    names: Mapping[int, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class MetersRead:
+    packets_per_s: Mapping[int, int | None]
+    """None for a meter of a kind that hubcache never installs."""
+
+
+@dataclass(frozen=True, slots=True)
+class SwitchDescribed:
+    """What the switch does not deny, it is taken to have."""
+
+    groups: bool = True
+    meters: bool = True
+    first_table: int = 0
+    missing_tables: int = 0
+    reads_are_dear: bool = False
+    """Its replies cross the radios, or os-ken parses each for other applications."""
+
+
+@dataclass(frozen=True, slots=True)
+class TableFeatures:
+    """Each is None where the switch has not said."""
+
+    matches: Set[str] | None = None
+    actions: Set[str] | None = None
+    set_fields: Set[str] | None = None
+    gotos: Set[int] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class TablesDescribed:
+    tables: Mapping[int, TableFeatures]
 
 
 @dataclass(frozen=True, slots=True)
@@ -147,6 +205,9 @@ Event = (
     | RulesCounted
     | PortsRead
     | PortsDescribed
+    | MetersRead
+    | SwitchDescribed
+    | TablesDescribed
     | PortUp
     | PortDown
     | PacketIn

@@ -99,6 +99,8 @@ class Rule:
     meter: int | None = None
     cookie: int = 0
     note: str = field(default="", compare=False)
+    lifetime_s: int = field(default=0, compare=False)
+    """The switch removes it after this long. 0 is never."""
     key: RuleKey = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -12,16 +12,30 @@ from hubcache._errors import InputError
 from hubcache.controller.content.planning import PlanResult
 from hubcache.controller.core import Controller
 from hubcache.controller.openflow import messages as of
+from hubcache.controller.openflow.connection import Switchboard
+from hubcache.controller.openflow.notices import Notices
+from hubcache.controller.openflow.sharing import Share
 from hubcache.controller.server import views
+from hubcache.controller.server.mininet_hint import mininet_hint
+from hubcache.controller.server.origin_names import OriginNames
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._files import load_cluster
 from hubcache.topologies._wiring import wire
 
 _log = logging.getLogger(__name__)
 
+_HINT, _HINT_S = "hint", 120.0
 _BATCH_S = 0.008
 _MAX_TICKS_PER_PROBE = 10
-_LISTENER_SETTINGS = ("openflow", "tls", "api", "socket", "token_file")
+_LISTENER_SETTINGS = (
+    "openflow",
+    "tls",
+    "api",
+    "api_tls",
+    "socket",
+    "token_file",
+    "shared_switches",
+)
 
 
 class Service:
@@ -36,6 +50,8 @@ class Service:
         self._reload_problem: str | None = None
         self._loop = asyncio.get_running_loop()
         self._switches: set[of.SwitchChannel] = set()
+        self._notices = Notices()
+        self._origin_names = OriginNames()
         self._advance_due = False
         self._advanced_at = 0.0
         self._steps: queue.SimpleQueue[tuple[Controller, Callable[[], PlanResult]]] = (
@@ -47,9 +63,15 @@ class Service:
 
     def status(self) -> views.Json:
         status = views.status(self.controller)
+        status["problems"] += [*self._notices.current(), *self._origin_names.problems()]
         if self._reload_problem:
             status["problems"].append(self._reload_problem)
         return status
+
+    def switchboard(self, guest: bool) -> Switchboard:
+        """A `guest` has its switches from os-ken's own listener."""
+        share = Share.of(self._listeners.shared_switches)
+        return Switchboard(self, share, self._notices, guest or bool(self._listeners.in_band))
 
     def reload(self) -> None:
         """A new controller recovers from the switches and edges, as it does after a restart."""
@@ -68,6 +90,7 @@ class Service:
         old, self.controller = self.controller, controller
         for site in old.names:
             old.edges.close(site)
+        self._notices.clear(_HINT)
         controller.inherit(time.monotonic(), old)
         for channel in self._switches:
             controller.fabric.connected(time.monotonic(), channel)
@@ -75,11 +98,13 @@ class Service:
         _log.info("reloaded %s", self._path)
 
     def close(self) -> None:
-        """Drop the connections and leave every rule in place."""
+        """Drop the edges, and leave every rule in place."""
         self._ticker.cancel()
         self._advance_due = True
         for site in self.controller.names:
             self.controller.edges.close(site)
+
+    def drop_switches(self) -> None:
         while self._switches:
             self._switches.pop().close()
 
@@ -93,15 +118,20 @@ class Service:
     def switch_connected(self, channel: of.SwitchChannel) -> None:
         self._switches.add(channel)
         self.controller.fabric.connected(time.monotonic(), channel)
+        if self.controller.fabric.unknown_switches.get(channel.dpid) is channel:
+            channel.send([of.DescribePorts()])
 
     def switch_disconnected(self, channel: of.SwitchChannel) -> None:
         if channel in self._switches:
             self._switches.remove(channel)
             self.controller.fabric.disconnected(channel)
+            self._notices.clear(_HINT)
             self.schedule_advance()
 
     def switch_event(self, channel: of.SwitchChannel, event: of.Event) -> None:
         self.controller.fabric.handle(time.monotonic(), channel, event)
+        if hint := mininet_hint(self.controller.fabric, channel.dpid, event):
+            self._notices.note(_HINT, hint, _HINT_S)
         self.schedule_advance()
 
     def _load(self) -> Controller:
@@ -121,6 +151,7 @@ class Service:
         turns = min(len(self.controller.names), _MAX_TICKS_PER_PROBE)
         interval_s = self.controller.cluster.controller.probe_interval_s / turns
         self._ticker = self._loop.call_later(interval_s, self._tick)
+        self._origin_names.tick(time.monotonic(), self.controller)
         self.controller.tick(time.monotonic())
         self.schedule_advance()
 

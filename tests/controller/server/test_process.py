@@ -146,7 +146,7 @@ async def test_a_web_page_cannot_use_an_api_that_has_no_token(api, headers):
 async def test_bad_peers_are_dropped_and_do_no_harm(hub, api):
     async with api.ws_connect(msg.CHANNEL_PATH, params={"site": "r1"}) as channel:
         await channel.send_str('[{"type": "demand"}]')
-        assert len([frame async for frame in channel]) <= 1
+        assert len([frame async for frame in channel]) <= 2, "its greeting, and then the end"
     reader, writer = await asyncio.open_connection(*hub.addresses["openflow"].split(":"))
     writer.write(b"GET / HTTP/1.1\r\n\r\n")
     assert len(await reader.read()) <= 8, "at most a hello, and then the end"
