@@ -153,6 +153,7 @@ class Controller:
             # A barrier proves nothing while the rules from before a restart are left in place.
             if not self.fabric.recovering and (confirmed := self.content.take_unconfirmed(sent)):
                 self.fabric.when_confirmed(confirmed)
+        self.edges.set_mtu(self.fabric.mtu)
         self.edges.flush()
 
     def next_step(self, now: float) -> Callable[[], PlanResult] | None:

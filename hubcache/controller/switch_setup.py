@@ -11,6 +11,7 @@ from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache.controller.network.in_band import first_rules
 from hubcache.controller.openflow.rules import IN_PORT, Action, Output, Rule, SetField
+from hubcache.controller.openflow.sharing import on_switch
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._files import load_cluster
 from hubcache.topologies._settings import split_endpoint
@@ -90,7 +91,7 @@ def control_host_commands(cluster: Cluster, host: Host, interface: str) -> list[
 
 def first_flows(cluster: Cluster, wiring: Mapping[str, SiteWiring], site: str) -> list[str]:
     """The rules that in-band control starts from, for `ovs-ofctl add-flows`."""
-    return [",".join(_flow(rule)) for rule in first_rules(cluster, wiring, site)]
+    return [",".join(_flow(rule, cluster)) for rule in first_rules(cluster, wiring, site)]
 
 
 def _check(path: Path, cluster: Cluster, bridge: str, ports: Mapping[int, str]) -> None:
@@ -122,8 +123,9 @@ def _purpose(here: SiteWiring, port: int) -> str:
     return next((name for name, host in hosts.items() if host and host.port == port), "users")
 
 
-def _flow(rule: Rule) -> Iterator[str]:
-    yield f"table={rule.table:d},priority={rule.priority:d},cookie={rule.cookie:#x}"
+def _flow(rule: Rule, cluster: Cluster) -> Iterator[str]:
+    table, cookie = on_switch(rule, cluster.controller.shared_switches)
+    yield f"table={table:d},priority={rule.priority:d},cookie={cookie:#x}"
     for name, value in rule.match:
         yield f"{_FIELDS.get(name, name)}={'LOCAL' if value == LOCAL_PORT else value}"
     yield "actions=" + ",".join(map(_action, rule.actions))

@@ -109,7 +109,12 @@ def test_imports_point_one_way(imports):
     for source, name in imports:
         own, (top, _, rest) = source.parts[0], name.partition(".")
         other = rest.partition(".")[0]
-        allowed = {"cli"} if own == "__main__.py" else {own, *BELOW.get(own, ())}
+        entries = {
+            "__main__.py": {"cli"},
+            "app.py": {"controller"},
+            "testbed.py": {"emulation", "placement"},
+        }
+        allowed = entries.get(own) or {own, *BELOW.get(own, ())}
         if top == "hubcache" and other in BELOW and other not in allowed:
             wrong.append(f"{source} imports {name}")
     assert wrong == []

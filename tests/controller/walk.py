@@ -28,21 +28,23 @@ class Table:
     def process(self, packet, flow_hash=0):
         """The port that the packet leaves by, or None. The packet is rewritten in place."""
         table = 0
-        while True:
-            rules = [
-                rule
-                for rule in self.entries.values()
-                if isinstance(rule, Rule) and rule.table == table and _matches(rule, packet)
-            ]
-            if not rules:
-                return None
-            best = [rule for rule in rules if rule.priority == max(r.priority for r in rules)]
-            assert len(best) == 1, f"OpenFlow leaves overlapping rules undefined: {best}"
-            port = self._apply(best[0].actions, packet, flow_hash)
-            if best[0].goto is None:
+        while rule := self.lookup(table, packet):
+            port = self._apply(rule.actions, packet, flow_hash)
+            if rule.goto is None:
                 return port
-            assert port is None and best[0].goto > table
-            table = best[0].goto
+            assert port is None and rule.goto > table
+            table = rule.goto
+        return None
+
+    def lookup(self, table, packet):
+        rules = [
+            rule
+            for rule in self.entries.values()
+            if isinstance(rule, Rule) and rule.table == table and _matches(rule, packet)
+        ]
+        best = [rule for rule in rules if rule.priority == max(r.priority for r in rules)]
+        assert len(best) <= 1, f"OpenFlow leaves overlapping rules undefined: {best}"
+        return best[0] if best else None
 
     def _apply(self, actions, packet, flow_hash):
         for action in actions:
@@ -94,6 +96,8 @@ class Walk:
     path: list
     port: int | None
     packet: dict
+    frames: list
+    """The sender, the receiver and the packet on each link."""
 
     @property
     def end(self):
@@ -102,7 +106,7 @@ class Walk:
 
 def walk(tables, wiring, site, packet, flow_hash=0):
     """Follow a packet until it leaves the links or is dropped. Fails if it loops."""
-    packet, path = dict(packet), []
+    packet, path, frames = dict(packet), [], []
     while True:
         assert site not in path, f"a loop: {[*path, site]}"
         path.append(site)
@@ -114,8 +118,9 @@ def walk(tables, wiring, site, packet, flow_hash=0):
             if (cable.port, cable.peer_mac) == (port, packet["eth_dst"])
         ]
         if not hops:
-            return Walk(path, port, packet)
+            return Walk(path, port, packet, frames)
         [(site, packet["in_port"])] = hops
+        frames.append((path[-1], site, dict(packet)))
 
 
 def tcp(port, mac, source, target, target_port):

@@ -41,7 +41,7 @@ def base_entries(state: FabricState, site: str, capabilities: Capabilities) -> l
     here = state.wiring[site]
     forwarding = Forwarding(state, here, capabilities)
     return [
-        *border_rules(state.cluster, here, capabilities),
+        *border_rules(state.cluster, here, capabilities, state.wiring),
         *_from_links(state, here, capabilities),
         *_from_fixed_hosts(state, here),
         *_access(state, here),

@@ -21,7 +21,7 @@ from hubcache.controller.switches.switch import Switch
 from hubcache.controller.users.host_tracker import HostTracker
 from hubcache.controller.users.users import User
 from hubcache.telemetry._controller_metrics import ControllerMetrics
-from hubcache.topologies._cluster import ETHERNET_MTU, Cluster
+from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._wiring import edges_of, wire
 
 _log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class Fabric:
     @property
     def mtu(self) -> int:
         """The largest packet that every link carries."""
-        return min(map(self.probing.mtu, self.links.states), default=ETHERNET_MTU)
+        return self.probing.least_mtu
 
     def connected(self, now: float, channel: of.SwitchChannel) -> None:
         switch = self._by_dpid.get(channel.dpid)
@@ -137,6 +137,7 @@ class Fabric:
         """Call several times in each `probe_interval_s`. The switches take turns, because probes
         that all came back at once would measure the controller's own queue."""
         before, self._ticked_at = self._ticked_at, now
+        self.host_tracker.tick(now, lambda: self.mtu)
         if site := next(iter(self._to_repath), None):  # one a call, so that no turn is long
             del self._to_repath[site]
             self._declare_control(site, force=True)

@@ -25,7 +25,7 @@ from hubcache.controller.network.state import CableWay
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.switches.load import Load
 from hubcache.controller.switches.switch import Switch
-from hubcache.topologies._cluster import Cluster, Link
+from hubcache.topologies._cluster import ETHERNET_MTU, Cluster, Link
 from hubcache.topologies._wiring import Cable
 
 _log = logging.getLogger(__name__)
@@ -82,6 +82,10 @@ class Probing:
                         self._by_macs[cable.mac, cable.peer_mac] = member
                         self._by_way[name, peer].append(member)
                         self._into[peer, cable.peer_port].append(member)
+
+    @property
+    def least_mtu(self) -> int:
+        return min((member.search.mtu for member in self._by_macs.values()), default=ETHERNET_MTU)
 
     @property
     def dead_cables(self) -> frozenset[CableWay]:

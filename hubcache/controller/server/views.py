@@ -50,6 +50,7 @@ def status(controller: Controller) -> Json:
                 "mac": user.mac,
                 "site": user.site,
                 "port": user.port,
+                "vlan": user.vlan,
                 "watching": controller.content.viewers.videos_of(user.address),
             }
             for user in users
@@ -60,6 +61,7 @@ def status(controller: Controller) -> Json:
         "fills_pending": fills,
         "flow_mods": sum(switch.flow_mods for switch in controller.fabric.switches.values()),
         "problems": list(problems(controller)),
+        "notes": list(controller.fabric.host_tracker.notes()),
     }
 
 
@@ -144,6 +146,7 @@ def _sites(
                 "users": users[site.name],
                 "requests": dict.fromkeys(_SOURCES, 0) | edge.heartbeat.requests,
                 "fetch_seconds": edge.heartbeat.fetch_seconds,
+                "failed_requests": edge.heartbeat.failed_requests,
                 "uncached": edge.heartbeat.uncached,
             }
         )

@@ -32,7 +32,10 @@ class _LruSites:
     def replay(self, requests: Iterable[Request]) -> Figures:
         meter = Meter(self._routes)
         for _, site, unit, size in itertools.chain.from_iterable(meter.batches(requests)):
-            route = self._serve(site, unit, size)
+            edge = self._routes.serving[site]
+            route = self._serve(edge, unit, size)
+            if edge != site:
+                route = self._routes.onward(route, site)
             route.requests += 1
             route.requested_bytes += size
         routes = list(self._routes.taken.values())

@@ -113,7 +113,7 @@ class Comparison:
         cluster = self.cluster
         sizes: dict[str, float | None] = {}
         if size is not None:
-            sizes = {site.name: size for site in cluster.sites}
+            sizes = {site.name: size for site in cluster.sites if site.has_edge}
         if self.hub_cache is not None:
             unlimited = self.hub_cache.strip().lower() == "unlimited"
             sizes[cluster.hub] = None if unlimited else self._size("--hub-cache", self.hub_cache)

@@ -165,7 +165,9 @@ def test_a_restarted_controller_changes_no_rule_and_fills_nothing(lab):
     assert lab.take_changes() == []
     assert users(lab) == {"10.1.0.7": "r4"}
     assert link(lab, "r1", "r3")["rate_mbps"] == 2
-    assert all(edge.orders == [msg.Welcome(True)] for edge in lab.edges.values())
+    assert all(
+        edge.orders == [msg.DataPlane(1500), msg.Welcome(True)] for edge in lab.edges.values()
+    )
 
 
 def test_edges_that_rejoin_one_by_one_cause_no_passing_rules():

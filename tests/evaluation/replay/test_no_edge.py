@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from hubcache.evaluation.replay.baselines import BASELINES
 from hubcache.evaluation.replay.capacity import capacities, capacity_bound
 from hubcache.evaluation.replay.sweep import Run, sweep
 from hubcache.placement import Network, create_strategy
@@ -82,3 +83,12 @@ def test_capacity_is_limited_by_the_parallel_links_from_the_edge_together(name):
     assert found["demand_multiple"] == pytest.approx(2 / 0.101)
     assert found["busiest_link"] == {"from": "cached", "to": "bare", "radio": None}
     assert found["demand_multiple"] <= bound.demand_multiple
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_the_baselines_send_them_to_the_nearest_edge_too(name):
+    text = "1a 2b 1a 1c 2a 1b"
+    bare, moved = (
+        BASELINES[name](Network.of(cluster()), asks(t)) for t in (text, text.replace("1", "2"))
+    )
+    assert (hits(bare), bare.radio_bytes) == (hits(moved), moved.radio_bytes + text.count("1"))
