@@ -5,7 +5,7 @@ handled by `proxy`, which asks `fetch` for an answer and sends it with `replies`
 writes `storage`, and shows passing manifests to `video`, which cuts them into units. `control`
 tells the controller of demand and carries out its fills. `large_files` replies slice by slice,
 as fast as `pacing` allows, and `purging` lets a lone edge be purged. `host_setup` prepares the
-host's network, and `authority` makes the edges' credentials.
+host's network, `health` finds what stops video, and `authority` makes the edges' credentials.
 """
 
 __all__: list[str] = []

@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
 
 from hubcache._messages import (
     PROTOCOL_VERSION,
+    DataPlane,
     Demand,
     Heartbeat,
     Holding,
@@ -22,6 +23,7 @@ from hubcache._messages import (
     Scrape,
     Welcome,
 )
+from hubcache.edge.control import checks
 from hubcache.edge.control.channel import Channel
 from hubcache.edge.control.demand import DemandReporter
 from hubcache.edge.control.fills import Fills
@@ -29,7 +31,9 @@ from hubcache.edge.fetch.cache import Cache, Role
 from hubcache.edge.fetch.manifest_loader import ManifestLoader
 from hubcache.edge.fetch.shared_fetch import EdgeContext
 from hubcache.edge.fetch.upstream import Upstream
+from hubcache.edge.health import Health
 from hubcache.edge.http.access_log import AccessLog
+from hubcache.edge.http.dialling import Dialler
 from hubcache.edge.http.handshakes import Handshakes
 from hubcache.edge.http.keyring import Keyring
 from hubcache.edge.http.origins import Origins
@@ -44,6 +48,7 @@ from hubcache.edge.video.catalogue import Catalogue
 from hubcache.edge.video.inventory import Inventory
 from hubcache.telemetry._edge_metrics import EdgeMetrics
 from hubcache.topologies import Cluster
+from hubcache.topologies._cluster import ETHERNET_MTU
 from hubcache.topologies._settings import split_endpoint
 from hubcache.topologies._wiring import edges_of, wire
 
@@ -60,7 +65,9 @@ class Edge:
     """Made inside the event loop. `stack` takes it down again."""
 
     def __init__(self, cluster: Cluster, name: str, path: Path, stack: AsyncExitStack) -> None:
-        self._tls = Handshakes(Keyring(cluster, name))
+        self.on_unknown_origin: Callable[[], None] = lambda: None
+        """Called when the controller names an origin that this edge lacks."""
+        keyring = Keyring(cluster, name)
         self.metrics = metrics = EdgeMetrics()
         self._cluster = cluster
         self._site = site = cluster.site(name)
@@ -70,8 +77,15 @@ class Edge:
         role = Role(name, site.edge.address is None, is_hub, is_hub or site.backhaul is not None)
         hub_address = None if role.lone else edges_of(wire(cluster))[cluster.hub].address
         self._origins = origins = Origins(cluster.origins)
+        mtus = () if role.lone else (link.mtu for link in cluster.links)
+        self._dialler = dialler = Dialler(min(mtus, default=ETHERNET_MTU), role.gateway)
+        self._servers: list[Server] = []
+        self._tls = Handshakes(keyring, origins, dialler)
         self._channel = Channel(cluster.controller, name)
-        self._upstream = Upstream(cluster, name, hub_address, metrics, self._tls)
+        self._upstream = Upstream(cluster, name, hub_address, metrics, self._tls, dialler)
+        self._health = Health(
+            cluster, role, hub_address, path, origins, self._tls, dialler, self._upstream.signs
+        )
         stack.push_async_callback(self._upstream.close)
         directory = Directory(path)
         stack.callback(directory.close)
@@ -97,6 +111,7 @@ class Edge:
         )
         self._proxy = Proxy(context, role, origins, cache, self._demand, self._manifest_loader)
         for close in (
+            self._health.close,
             cache.close,
             fills.close,
             self._manifest_loader.close,
@@ -149,6 +164,7 @@ class Edge:
         """Keep in touch with the controller until cancelled."""
         async with asyncio.TaskGroup() as group:
             group.create_task(self._channel.run(self))
+            group.create_task(self._check_health())
             while True:
                 await asyncio.sleep(_HOUSEKEEPING_EVERY_S)
                 self._manifest_loader.remember()
@@ -182,7 +198,14 @@ class Edge:
         requests = {source: float(counts.requests) for source, counts in players.items()}
         seconds = sum(counts.seconds for counts in players.values())
         uncached = {cause: float(count) for cause, count in self.metrics.uncached.items() if count}
-        return Heartbeat(float(self._store.used_bytes), requests, seconds, uncached=uncached)
+        return Heartbeat(
+            float(self._store.used_bytes),
+            requests,
+            seconds,
+            uncached=uncached,
+            problems=(*self._health.problems(), *self._store.problems()),
+            failed_requests=float(self.metrics.failed_requests),
+        )
 
     def set_connected(self, connected: bool) -> None:
         self._demand.set_connected(connected)
@@ -194,6 +217,8 @@ class Edge:
                     log.warning("the controller speaks protocol version %d", order.protocol)
                 self._inventory.set_keep_passing(order.keep_passing)
                 self._cache.merge_misses = order.merge_misses
+            case DataPlane():
+                self._follow(order)
             case Pin():
                 self._fills.pin(order.unit, order.fill)
                 if self._demand.is_near(order.unit.key):
@@ -208,6 +233,29 @@ class Edge:
                 self._channel.send(Reply(order.id, purged=self._purge(order.prefix)))
             case Scrape():
                 self._channel.send(Reply(order.id, metrics=self.metrics.text()))
+
+    async def _check_health(self) -> None:
+        """Nothing is tried while there is no controller to tell."""
+        while True:
+            await asyncio.sleep(checks.EVERY_S)
+            self._health.look_at_host()
+            if self._channel.connected:
+                self._health.start_round()
+
+    def _follow(self, plane: DataPlane) -> None:
+        if not self._site.edge.address:
+            return
+        if plane.mtu and plane.mtu != self._dialler.mtu:
+            log.info("the links carry packets of up to %d bytes", plane.mtu)
+            for server in self._servers:
+                server.set_mtu(plane.mtu)
+            self._dialler.set_mtu(plane.mtu)
+        before = set(self._origins.unknown())
+        self._origins.set_intercepted(
+            {url: [(str(a), port) for a, port in each] for url, each in plane.origins.items()}
+        )
+        if not before.issuperset(self._origins.unknown()):
+            self.on_unknown_origin()
 
     def _demanded(self, report: Report) -> None:
         self._channel.send(report)
@@ -224,6 +272,8 @@ class Edge:
     ) -> str:
         server = Server(*address, handler, handshake)
         self._stack.callback(server.close)
+        server.set_mtu(self._dialler.mtu)
+        self._servers.append(server)
         return server.endpoint
 
     def _serve_metrics(self, request: Request, connection: Connection) -> Rest | None:

@@ -1,17 +1,25 @@
 """The network set-up of an edge's host."""
 
+import errno
 import re
 import shlex
+import socket
 import subprocess
+from ipaddress import IPv4Address
 from pathlib import Path
 
 from hubcache._documents import suggestion
 from hubcache._errors import HubcacheError, InputError
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._files import load_cluster
+from hubcache.topologies._settings import Addressing
 from hubcache.topologies._wiring import SiteWiring, wire
 
+REDIRECT_CHECK_PORT = 1
+"""On the edge's own host, this port of its address leads to it while the redirects are there."""
+
 _NFT_TABLE = "ip hubcache"
+_ROUTING_TABLE = "18499"
 # Linux's default, less "destination unreachable", of which it would send a player one a second.
 _UNLIMITED_UNREACHABLES = "net.ipv4.icmp_ratemask=6160"
 
@@ -19,46 +27,57 @@ _UNLIMITED_UNREACHABLES = "net.ipv4.icmp_ratemask=6160"
 def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[list[str]]:
     """Commands that put `interface` on the data plane. Running them again does no harm.
 
-    Only the cluster's prefixes and the origins' addresses are routed there, so a host keeps its
-    management network. A host with no other default route gets one through the cluster.
+    They name no origin: whatever the switch sends here for another host is a player's, and whatever
+    comes from the edge's address goes to the switch. Of the host's other traffic only that for the
+    cluster's prefixes does, so it keeps its management network. A host with no other default route
+    gets one through the cluster.
     """
     plan = cluster.addressing
     assert wiring.edge
+    address = wiring.edge.address
     via = ["via", str(plan.virtual_gateway), "dev", interface, "onlink"]
-    origins = [(a, origin.port) for origin in cluster.origins for a in origin.dialled_addresses]
     routed = [plan.infrastructure_prefix, plan.user_prefix, plan.service_prefix]
-    # A `local` route for the service prefix would stop this host from dialling it, so connections
-    # are redirected as they arrive instead.
-    redirects = [(str(plan.service_prefix), "tcp", plan.peer_port, plan.peer_port)]
-    redirects += [(str(address), "tcp", port, plan.player_port) for address, port in origins]
-    # Nothing listens there for UDP, so the kernel tells a player that tries QUIC to give up.
-    quic = [
-        (str(address), "udp", origin.port, plan.player_port)
-        for origin in cluster.origins
-        if origin.secure
-        for address in origin.dialled_addresses
-    ]
+    arrive = f'add rule {_NFT_TABLE} arrive iifname "{interface}" ip daddr'
+    to_players = f"dnat to {address}:{plan.player_port}"
     nft = [
         f"add table {_NFT_TABLE}",
         f"flush table {_NFT_TABLE}",
         f"add chain {_NFT_TABLE} arrive {{ type nat hook prerouting priority -100 ; }}",
-        *(
-            f'add rule {_NFT_TABLE} arrive iifname "{interface}" ip daddr {addresses} '
-            f"{protocol} dport {port} dnat to {wiring.edge.address}:{listener}"
-            for addresses, protocol, port, listener in redirects + quic
-        ),
+        # A `local` route for the service prefix would stop this host from dialling it, so
+        # connections are redirected as they arrive instead.
+        f"{arrive} {plan.service_prefix} tcp dport {plan.peer_port} dnat to {address}",
+        f"{arrive} != {address} ip protocol tcp {to_players}",
+        # Nothing listens there for UDP, so the kernel tells a player that tries QUIC to give up.
+        f"{arrive} != {address} ip protocol udp {to_players}",
+        f"add chain {_NFT_TABLE} check {{ type nat hook output priority -100 ; }}",
+        f"add rule {_NFT_TABLE} check ip daddr {address} tcp dport {REDIRECT_CHECK_PORT} "
+        + to_players,
     ]
+    own_table = ["table", _ROUTING_TABLE]
     return [
         ["ip", "link", "set", "dev", interface, "address", wiring.edge.mac, "up"],
-        ["ip", "address", "replace", f"{wiring.edge.address}/32", "dev", interface],
-        *(
-            ["ip", "route", "replace", str(target), *via]
-            for target in (*routed, *dict.fromkeys(address for address, _ in origins))
-        ),
+        ["ip", "address", "replace", f"{address}/32", "dev", interface],
+        *(["ip", "route", "replace", str(prefix), *via] for prefix in routed),
         ["ip", "route", "replace", "default", *via, "metric", "4000000"],
+        ["ip", "route", "replace", "default", *via, *own_table],
+        ["ip", "route", "replace", "prohibit", str(plan.infrastructure_prefix[0]), *own_table],
+        ["ip", "rule", "flush", *own_table],
+        ["ip", "rule", "add", "from", str(address), *own_table, "priority", _ROUTING_TABLE],
         ["nft", " ; ".join(nft)],
-        *([["sysctl", "-qw", _UNLIMITED_UNREACHABLES]] if quic else []),
+        ["sysctl", "-qw", _UNLIMITED_UNREACHABLES],
     ]
+
+
+def takes_any_address(plan: Addressing, address: IPv4Address) -> bool:
+    """Whether this host has had `host_commands`. Release 1 set hosts up for the origins' addresses
+    alone. The prohibited route is the mark: looking it up needs no privilege and sends nothing."""
+    with socket.socket(type=socket.SOCK_DGRAM) as asking:
+        try:
+            asking.bind((str(address), 0))
+            asking.connect((str(plan.infrastructure_prefix[0]), plan.peer_port))
+        except OSError as error:
+            return error.errno == errno.EACCES
+    return False
 
 
 def set_up_host(path: Path, site: str, interface: str, dry_run: bool) -> list[list[str]]:

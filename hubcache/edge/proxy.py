@@ -64,6 +64,7 @@ class Proxy:
         self._catalogue = context.catalogue
         self._metrics = context.metrics
         self._via = context.upstream.via
+        self._dialler = context.upstream.dialler
         self._replier = SlicingReplier(context, cache, role, demand)
         self._hits = context.metrics.players["local"]
         self._hit_notes = source_notes("local", role.site, "hit")
@@ -155,7 +156,7 @@ class Proxy:
         try:
             if (resource := self._resource(*self._named(request), connection)) is None:
                 assert connection.dialled
-                await pass_on(request, connection, connection.dialled, self._via)
+                await pass_on(request, connection, connection.dialled, self._via, self._dialler)
                 return
             headers = self._admit(request, connection, resource)
             ask = self._ask(request, resource, headers, peer=False)

@@ -59,6 +59,8 @@ async def _serve(
         edge = Edge(cluster, site, directory, stack)
         gc.freeze()
         gc.enable()
+        # The file may be shared with the controller, or have been copied already.
+        edge.on_unknown_origin = lambda: _reload(edge, file, site)
         running = asyncio.create_task(_run(edge, listen, directory, announce))
         for stop in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(stop, running.cancel)
@@ -79,6 +81,8 @@ def _load(file: Path, site: str) -> Cluster:
     names = [known.name for known in cluster.sites]
     if site not in names:
         raise InputError(f"{file}: --site: unknown site {site!r}{suggestion(site, names)}")
+    if not cluster.site(site).has_edge:
+        raise InputError(f"{file}: --site: {site!r} has `has_edge: false`, so it runs no edge")
     if not cluster.origins:
         raise InputError(
             f"{file}: origins: an edge needs at least one, such as {{url: http://video.example}}"

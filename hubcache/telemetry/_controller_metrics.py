@@ -1,4 +1,4 @@
-"""The controller's metrics. Labels are sites and fixed words, never a URL or a user."""
+"""The controller's metrics. Labels are sites and fixed words, but for a problem's own text."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+_MAX_PROBLEMS = 50
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 # Each gauge: its name, the field of the status that it shows, the factor to base units, its help.
@@ -17,6 +18,7 @@ _SITE_GAUGES = (
     ("switch_steering_rules", "steering_rules", 1, "Rules that steer a unit to a replica."),
     ("switch_rules_omitted", "omitted_rules", 1, "Steering rules left out for lack of room."),
     ("site_edge_up", "edge_alive", 1, "Whether the site's edge is reporting."),
+    ("site_reachable", "reachable", 1, "Whether working links join the site to the hub."),
     ("site_users", "users", 1, "Users attached at the site."),
     ("site_replicas", "replicas", 1, "Ready replicas at the site."),
     ("backhaul_capacity_bytes_per_second", "backhaul_rate_mbps", 125e3, "The configured rate."),
@@ -25,6 +27,7 @@ _SITE_GAUGES = (
 )
 _LINK_GAUGES = (
     ("link_up", "up", 1, "Whether this direction of the link delivers."),
+    ("link_mtu_bytes", "mtu", 1, "The largest IP packet that it carries."),
     ("link_delay_seconds", "delay_ms", 1e-3, "The delay that counts toward the weight."),
     ("link_weight_seconds", "weight_ms", 1e-3, "The delay plus the time to send a segment."),
     ("link_capacity_bytes_per_second", "rate_mbps", 125e3, "The rate in force."),
@@ -96,8 +99,11 @@ class _StatusCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
+        sites = [
+            site if site["has_edge"] else site | {"edge_alive": None} for site in status["sites"]
+        ]
         for gauges, rows, labels in (
-            (_SITE_GAUGES, status["sites"], {"site": "name"}),
+            (_SITE_GAUGES, sites, {"site": "name"}),
             (_LINK_GAUGES, status["links"], {"from": "from", "to": "to"}),
             (_PLAN_GAUGES, [status["plan"]], {}),
         ):
@@ -114,6 +120,12 @@ class _StatusCollector(Collector):
         yield GaugeMetricFamily(
             "hubcache_problems", "Problems that the status lists.", len(status["problems"])
         )
+        listed = GaugeMetricFamily(
+            "hubcache_problem_info", "A problem that the status lists.", labels=["problem"]
+        )
+        for problem in list(dict.fromkeys(status["problems"]))[:_MAX_PROBLEMS]:
+            listed.add_metric([problem], 1)
+        yield listed
         yield GaugeMetricFamily(
             "hubcache_balancing", "Whether traffic is being split by price.", status["balancing"]
         )

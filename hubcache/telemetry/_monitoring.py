@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 MONITORING = Path(__file__).with_name("monitoring")
+_CONTROLLER_INTERVAL_S = 2
 
 
 def prometheus_config(
@@ -23,4 +24,6 @@ def prometheus_config(
     discovery = config["scrape_configs"][0]["http_sd_configs"][0]
     discovery |= {"url": f"{api_url}/v1/targets", "refresh_interval": interval}
     config["scrape_configs"][0]["static_configs"] = list(static_configs)
+    if interval_s <= _CONTROLLER_INTERVAL_S:
+        del config["scrape_configs"][0]["relabel_configs"]
     return config

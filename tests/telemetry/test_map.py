@@ -167,6 +167,19 @@ def test_charts_show_recent_requests_and_not_totals(page, stage):
     assert page.text("#fetch-time strong") == "50 ms"
 
 
+def test_a_cut_off_site_shows_with_its_failures_and_one_with_no_edge_is_not_at_fault(page, stage):
+    stage.set(tree(["r0", "r1", "r2"]))
+    stage.status["sites"][1].update(reachable=False)
+    stage.status["sites"][2].update(has_edge=False, edge_alive=False)
+    stage.status["notes"] = ["users are trying IPv6"]
+    stage.script = (totals(10 * n, 5, n) | {"failed_requests": 30 * n} for n in itertools.count())
+    show(page, stage)
+    page.until(lambda: page.text("#hit-ratio strong") == "25%")
+    assert page.text("#hit-ratio .fault") == "75% failed, 1 site cut off"
+    assert page.each(".site.faulty", "element.dataset.site") == ["r1"]
+    assert "trying IPv6" in page.text("#notes")
+
+
 @pytest.mark.parametrize(
     "restart",
     [

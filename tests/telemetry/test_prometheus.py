@@ -60,7 +60,8 @@ def scrapes(tmp_path_factory):
     home = tmp_path_factory.mktemp("scrapes")
     with controller(home / "hub.yaml") as hub:
         site = {"name": "r0", "edge": {"metrics": "127.0.0.1:0", "directory": "cache"}}
-        lone = diamond(sites=[site], links=[], controller={"api": hub.addresses["api"]})
+        api, origins = {"api": hub.addresses["api"]}, [{"url": hub.url}]
+        lone = diamond(sites=[site], links=[], controller=api, origins=origins)
         save_cluster(lone, home / "edge.yaml")
         command = [sys.executable, "-m", "hubcache", "edge", home / "edge.yaml", "--site=r0"]
         flags = ["--listen=127.0.0.1:0", "--json"]
@@ -129,6 +130,7 @@ def test_the_commented_parts_of_the_scrape_config_find_targets_behind_a_token(tm
         (home / name).write_text(f"{TOKEN}\n")
     with controller(home / "cluster.yaml", token_file=home / "token") as hub:
         text = re.sub(r"# (?=authorization|- job_name|  )", "", path.read_text())
+        text = re.sub(r".*(tls_config|scheme):.*\n", "", text).replace("https:", "http:")
         path.write_text(re.sub(r"[\w.]+:8470", hub.addresses["api"], text))
         found = discovered(path, edges=10)
     sites = [None, *(f"r{n}" for n in range(5))]

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import random
+import socket as sockets
 from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Protocol
 import aiohttp
 from pydantic import ValidationError
 
+from hubcache._certificates import for_client
 from hubcache._errors import InputError
 from hubcache._messages import (
     CHANNEL_PATH,
@@ -26,6 +28,7 @@ from hubcache._messages import (
     Report,
 )
 from hubcache._text import read_text
+from hubcache.edge.http.dialling import AddressInfo, clamp
 from hubcache.topologies._settings import ControllerSettings, join_endpoint, split_endpoint
 
 _RECONNECT_S = (0.25, 0.5)
@@ -35,6 +38,8 @@ _FRAME_TARGET_BYTES = 256 * 1024
 _MAX_WAITING_DEMANDS = 10_000
 _MAX_WAITING = 200_000
 _MAX_KEY_CHARS = 8192
+_IN_BAND_MTU = 576
+"""What every link carries. The channel must work before the edge can be told of anything more."""
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 log = logging.getLogger(__name__)
@@ -79,6 +84,17 @@ class Channel:
                 trouble = f"it answered {error.status}"
                 if error.status in (401, 403):
                     trouble += "; check controller.token_file"
+                elif error.status == 400:
+                    trouble += f"; check that its cluster file has an edge at {self._site}"
+            except aiohttp.ClientConnectorCertificateError as error:
+                cause = getattr(error.certificate_error, "verify_message", "")
+                trouble = (
+                    f"its certificate is not trusted ({cause}); check controller.api_tls.ca_file"
+                )
+            except aiohttp.ClientConnectorSSLError:
+                trouble = "TLS failed; check that its cluster file has controller.api_tls too"
+            except aiohttp.ServerDisconnectedError:
+                trouble = "it hung up; check that both cluster files agree on controller.api_tls"
             except (aiohttp.ClientError, OSError, InputError) as error:
                 trouble = str(error) or "it timed out"
             if trouble != last_trouble:
@@ -90,12 +106,11 @@ class Channel:
         settings = self.settings
         host, port = split_endpoint(settings.api)
         host = _WILDCARDS.get(host, host)
-        url = f"http://{join_endpoint(host, port)}"
-        connector = aiohttp.UnixConnector(str(settings.socket)) if settings.socket else None
-        async with aiohttp.ClientSession(connector=connector) as session:
+        url = f"{'https' if settings.api_tls else 'http'}://{join_endpoint(host, port)}"
+        async with aiohttp.ClientSession(connector=_connector(settings)) as session:
             async with asyncio.timeout(_CONNECT_TIMEOUT_S):
                 socket = await session.ws_connect(
-                    ("http://localhost" if connector else url) + CHANNEL_PATH,
+                    ("http://localhost" if settings.socket else url) + CHANNEL_PATH,
                     params={"site": self._site},
                     headers=_authorization(settings.token_file),
                     max_msg_size=MAX_FRAME_BYTES,
@@ -161,6 +176,23 @@ class Channel:
         while True:
             self.send(subscriber.heartbeat())
             await asyncio.sleep(HEARTBEAT_INTERVAL_S)
+
+
+def _connector(settings: ControllerSettings) -> aiohttp.BaseConnector:
+    """The authority is read at each connection, as the token is."""
+    if settings.socket:
+        return aiohttp.UnixConnector(str(settings.socket))
+    ca_file = settings.api_tls.ca_file if settings.api_tls else None
+    return aiohttp.TCPConnector(
+        ssl=for_client("controller.api_tls.ca_file", ca_file) if ca_file else True,
+        socket_factory=_small_packets if settings.in_band else None,
+    )
+
+
+def _small_packets(address: AddressInfo) -> sockets.socket:
+    created = sockets.socket(*address[:3])
+    clamp(created, _IN_BAND_MTU)
+    return created
 
 
 def _authorization(token_file: Path | None) -> dict[str, str]:

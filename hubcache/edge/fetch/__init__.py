@@ -8,4 +8,5 @@ player is fetching, and `slices` works out which bytes of a large file to ask fo
 An `inspection` describes each reply before it is shared. `grants` keeps each web page's CORS
 headers, `small_replies` the redirects, errors and preflights, and `outages` the origins that have
 gone silent. `interim` passes 1xx replies on, and `reading` reads an answer into memory.
+`signs_of_life` notes who has been heard from, and which origins give only errors.
 """

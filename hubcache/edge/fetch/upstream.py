@@ -6,6 +6,7 @@ import os
 import socket
 import time
 from asyncio import timeout
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from ipaddress import IPv4Address
@@ -16,7 +17,9 @@ from yarl import URL
 
 from hubcache._messages import Source, service_address
 from hubcache.edge.fetch.interim import InterimAwareResponse
-from hubcache.edge.http.handshakes import Handshakes, keep_alive
+from hubcache.edge.fetch.signs_of_life import HUB, SignsOfLife
+from hubcache.edge.http.dialling import AddressInfo, Dialler, keep_alive
+from hubcache.edge.http.handshakes import Handshakes
 from hubcache.edge.http.lru import LruDict
 from hubcache.edge.http.metadata import Receipt
 from hubcache.edge.http.origins import Resource
@@ -114,7 +117,10 @@ class Upstream:
         hub: IPv4Address | None,
         metrics: EdgeMetrics,
         tls: Handshakes,
+        dialler: Dialler,
     ) -> None:
+        self.dialler = dialler
+        self.signs = SignsOfLife()
         self.via = f"1.1 hubcache-{os.urandom(4).hex()}"
         """Names this process to origins, so that it knows a request that has looped back."""
         self.hub_site = cluster.hub
@@ -126,10 +132,8 @@ class Upstream:
         self._metrics = metrics
         self._pooled: LruDict[str, float] = LruDict(_MAX_POOLED_ADDRESSES)
         self._tls = tls
-        self._origins = _session(aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_S))
-        self._edges = _session(
-            aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_S, socket_factory=_probed_socket)
-        )
+        self._origins = _session(dialler.for_origin)
+        self._edges = _session(self._probed_socket)
 
     def warn_unreachable(self, origin: Origin, error: BaseException) -> None:
         if time.monotonic() - self._warned_at > _WARN_EVERY_S:
@@ -177,7 +181,18 @@ class Upstream:
                 ssl=context or True,
                 timeout=limits,
             )
-        return self._reply(response, hop, origin, asked_at)
+        reply = self._reply(response, hop, origin, asked_at)
+        if hop is Hop.ORIGIN:
+            self.signs.note(origin.url, response)
+        elif reply.site == self.hub_site:
+            self.signs.note(HUB, response)
+        return reply
+
+    def _probed_socket(self, _: AddressInfo) -> socket.socket:
+        """Probes find a dead link, and draw a reset from the new edge once a rule has moved."""
+        created = self.dialler.for_edge()
+        keep_alive(created, (("TCP_KEEPIDLE", 1), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)))
+        return created
 
     def _reply(
         self, response: aiohttp.ClientResponse, hop: Hop, origin: Origin, asked_at: float
@@ -207,9 +222,11 @@ class Upstream:
         return True
 
 
-def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
+def _session(new_socket: Callable[[AddressInfo], socket.socket]) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
-        connector=connector,
+        connector=aiohttp.TCPConnector(
+            limit=0, keepalive_timeout=_IDLE_S, socket_factory=new_socket
+        ),
         cookie_jar=aiohttp.DummyCookieJar(),
         response_class=InterimAwareResponse,
         auto_decompress=False,
@@ -217,13 +234,6 @@ def _session(connector: aiohttp.TCPConnector) -> aiohttp.ClientSession:
         read_bufsize=128 * 1024,
         max_field_size=16 * 1024,
     )
-
-
-def _probed_socket(address: aiohttp.AddrInfoType) -> socket.socket:
-    """Probes find a dead link, and draw a reset from the new edge once a rule has moved."""
-    created = socket.socket(*address[:3])
-    keep_alive(created, (("TCP_KEEPIDLE", 1), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3)))
-    return created
 
 
 def _forwarded(ask: CacheRequest) -> dict[str, str]:

@@ -7,5 +7,6 @@ table that outside input can grow.
 
 `streams` moves a connection's bytes, in the clear or under TLS, which `handshakes` opens with the
 `keyring` that `certificates` reads. `signatures` checks signed URLs, `other_sites` passes on what
-is not for an origin, and `access_log` notes players' requests.
+is not for an origin, and `access_log` notes players' requests. `dialling` makes the sockets that
+the edge dials with, and keeps their packets within the links' MTU.
 """

@@ -13,7 +13,9 @@ from contextlib import suppress
 from time import monotonic
 
 from hubcache._certificates import new_context, reason
+from hubcache.edge.http.dialling import Dialler, keep_alive
 from hubcache.edge.http.keyring import Keyring
+from hubcache.edge.http.origins import Origins
 from hubcache.edge.http.streams import READ_BYTES, Endpoint, Stream, TlsStream
 
 _MAX_HELLO_BYTES = 64 * 1024
@@ -29,8 +31,10 @@ class Handshakes:
     """Opens TLS for the players' and the peers' listeners. `keyring` may be replaced at any time,
     and connections that are open keep what they began with."""
 
-    def __init__(self, keyring: Keyring) -> None:
+    def __init__(self, keyring: Keyring, origins: Origins, dialler: Dialler) -> None:
         self.keyring = keyring
+        self._origins = origins
+        self._dialler = dialler
         self._warned_at = -math.inf
         self._front: ssl.SSLContext | None = None
         # The library asks for a certificate in mid-call, and these are that call's.
@@ -39,14 +43,14 @@ class Handshakes:
 
     async def player(self, plain: Stream) -> Stream | None:
         """The stream to serve, or None if the connection has been dealt with. Raises OSError."""
-        if not self.keyring.for_player(None, None):
+        if not self._origins.intercepts(dialled := plain.dialled()):
+            dialled = None  # the operator's own NAT led here
+        if not dialled and not self.keyring.for_player(None, None):
             return plain
         if self._front is None:
             self._front = new_context(server=True)
             self._front.sni_callback = self._choose
-        stream, dialled = TlsStream(plain.socket, self._front), plain.dialled()
-        if dialled not in self.keyring.intercepted:
-            dialled = None  # the operator's own NAT led here
+        stream = TlsStream(plain.socket, self._front)
         hello = bytearray()
         while True:
             hello += (received := await _receive(stream))
@@ -61,7 +65,7 @@ class Handshakes:
                 return await self._complete(stream)
         if not self._chosen and dialled:
             del stream
-            await _pass_through(plain, bytes(hello), dialled)
+            await _pass_through(plain, bytes(hello), dialled, self._dialler)
         else:
             await stream.flush()
         return None
@@ -94,26 +98,18 @@ class Handshakes:
         return stream if done else None
 
 
-def keep_alive(opened: socket.socket, options: tuple[tuple[str, int], ...]) -> None:
-    opened.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for option, value in options:
-        if hasattr(socket, option):
-            opened.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-
-
 async def _receive(stream: Stream) -> bytes:
     if not (data := await asyncio.get_running_loop().sock_recv(stream.socket, READ_BYTES)):
         raise ConnectionResetError
     return data
 
 
-async def _pass_through(near: Stream, hello: bytes, dialled: Endpoint) -> None:
+async def _pass_through(near: Stream, hello: bytes, dialled: Endpoint, dialler: Dialler) -> None:
     """Such a connection may rightly be silent for hours, so only failed probes end it."""
     loop = asyncio.get_running_loop()
     near.waiting_since = None
     near.reset_on_close(True)
-    with socket.socket() as far:
-        far.setblocking(False)
+    with dialler.for_outside() as far:
         far.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for end in (near.socket, far):
             keep_alive(end, _KEEPALIVE)

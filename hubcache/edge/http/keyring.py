@@ -56,8 +56,6 @@ class Keyring:
     def __init__(self, cluster: Cluster, site: str) -> None:
         self.upstreams: dict[str, ssl.SSLContext] = {}
         """By URL, for each origin that names its own authorities."""
-        self.intercepted: set[Endpoint] = set()
-        """Where players dial the HTTPS origins."""
         self._watched: dict[str, _Watched] = {}
         self._urls: dict[str, dict[int, str]] = {}
         for index, origin in enumerate(cluster.origins):
@@ -72,7 +70,6 @@ class Keyring:
                     partial(for_server, where, host, *files), *files
                 )
                 self._urls.setdefault(host, {})[origin.port] = origin.url
-                self.intercepted |= {(str(a), origin.port) for a in origin.dialled_addresses}
         settings = cluster.site(site).edge
         where = f"sites[{cluster.sites.index(cluster.site(site))}].edge.tls"
         if tls := settings.tls:

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from hubcache._errors import InputError
 from hubcache._text import read_text
 from hubcache.edge.http.protocol import HOP_BY_HOP, HttpError, escape_url
 from hubcache.edge.http.signatures import WRONG, Claim, climbs, load_signer
+from hubcache.edge.http.streams import Endpoint
 from hubcache.topologies._settings import Origin
 
 CMCD = "CMCD"
@@ -89,7 +90,27 @@ class Origins:
     """The configured origins, by the host names and URLs that lead to them."""
 
     def __init__(self, origins: Sequence[Origin]) -> None:
+        self._told: list[Endpoint] = []
+        self._told_urls: list[str] = []
         self.replace(origins)
+        self._at_start = self._dialled
+
+    def __iter__(self) -> Iterator[Origin]:
+        return iter(self._origins)
+
+    def set_intercepted(self, by_url: Mapping[str, Sequence[Endpoint]]) -> None:
+        """Take the controller's word for what its switches send here."""
+        self._told = [dialled for each in by_url.values() for dialled in each]
+        self._told_urls = list(by_url)
+
+    def unknown(self) -> list[str]:
+        """The origins that the controller has and this edge lacks."""
+        known = {origin.url for origin in self._origins}
+        return [url for url in self._told_urls if url not in known]
+
+    def unlisted(self) -> list[Endpoint]:
+        """What the switches intercept beyond the addresses that this edge started with."""
+        return [dialled for dialled in self._told if dialled not in self._at_start]
 
     def replace(self, origins: Sequence[Origin]) -> None:
         """Raises InputError, and changes nothing, if a file that they name is bad."""
@@ -141,9 +162,9 @@ class Origins:
                 return resource_at(origin, url.removeprefix(origin.upstream))
         return None
 
-    def intercepts(self, dialled: tuple[str, int] | None) -> bool:
+    def intercepts(self, dialled: Endpoint | None) -> bool:
         """Whether that is an address and port at which players dial an origin."""
-        return dialled in self._dialled
+        return dialled in self._dialled or dialled in self._told
 
     def admit(self, resource: Resource, headers: dict[str, str], address: str) -> None:
         """Raise HttpError unless the viewer's signature is good, or the origin asks for none."""

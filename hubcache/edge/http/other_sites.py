@@ -4,6 +4,7 @@ from the origin's own."""
 import asyncio
 from contextlib import closing
 
+from hubcache.edge.http.dialling import Dialler
 from hubcache.edge.http.protocol import HttpError, Request, encode_fields, end_to_end
 from hubcache.edge.http.server import Connection
 from hubcache.edge.http.streams import Endpoint
@@ -13,7 +14,9 @@ _SILENCE_S = 300.0
 _RELAY_BYTES = 64 * 1024
 
 
-async def pass_on(request: Request, connection: Connection, dialled: Endpoint, via: str) -> None:
+async def pass_on(
+    request: Request, connection: Connection, dialled: Endpoint, via: str, dialler: Dialler
+) -> None:
     """Send the request where it was going, and its reply back unread. Only the end of the
     connection then marks the reply's end, so both are closed. Raises HttpError."""
     headers = request.headers
@@ -24,9 +27,8 @@ async def pass_on(request: Request, connection: Connection, dialled: Endpoint, v
     line = f"{request.method} {request.target} HTTP/1.{request.chunked_ok:d}\r\n".encode("latin-1")
     head = line + encode_fields((name.title(), value) for name, value in fields.items())
     try:
-        reader, writer = await asyncio.wait_for(
-            asyncio.open_connection(*dialled), _CONNECT_TIMEOUT_S
-        )
+        opened = await asyncio.wait_for(dialler.connect(dialled), _CONNECT_TIMEOUT_S)
+        reader, writer = await asyncio.open_connection(sock=opened)
     except OSError:
         raise HttpError(502, "the site does not answer") from None
     with closing(writer):

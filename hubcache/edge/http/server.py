@@ -18,9 +18,11 @@ from time import monotonic
 import httptools
 
 from hubcache._errors import HubcacheError, cannot_listen
+from hubcache.edge.http.dialling import clamp, sending
 from hubcache.edge.http.protocol import HttpError, Request, encode_fields
 from hubcache.edge.http.streams import Endpoint, Stream
 from hubcache.edge.http.streams import Rest as Rest
+from hubcache.topologies._cluster import ETHERNET_MTU
 from hubcache.topologies._settings import join_endpoint
 
 MAX_TARGET_BYTES = 8_000
@@ -33,6 +35,7 @@ IDLE_TIMEOUT_S = 60.0
 _UNSENT_BYTES = 256 * 1024
 """Left alone, the kernel queues megabytes for each client, and sends them as it handles the
 client's acknowledgements, which is slower than sending on the edge's own time."""
+_STUCK_RETRIES = 2
 _TLS_HANDSHAKE = b"\x16"
 _PLAIN_GET = re.compile(rb"GET (/[!-~]{0,%d}) HTTP/1\.1\r\n" % (MAX_TARGET_BYTES - 1))
 _BODY_HEADERS = frozenset({"content-length", "transfer-encoding"})
@@ -62,6 +65,13 @@ class Server:
             raise HubcacheError(cannot_listen(f"{host}:{port}", error)) from None
         self._socket.setblocking(False)
         self.endpoint = join_endpoint(*self._socket.getsockname()[:2])
+        self._mtu = ETHERNET_MTU
+        self._sweep()
+
+    def set_mtu(self, mtu: int) -> None:
+        self._mtu = mtu
+        clamp(self._socket, mtu)
+        self._timer.cancel()
         self._sweep()
 
     def close(self) -> None:
@@ -92,6 +102,8 @@ class Server:
         for connection in list(self.connections):
             if (connection.stream.waiting_since or overdue) < overdue:
                 connection.close()
+            elif self._mtu < ETHERNET_MTU:
+                connection.fit(self._mtu)
         self._timer = self._loop.call_later(2, self._sweep)
 
 
@@ -183,6 +195,18 @@ class Connection:
             info = self.stream.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 232)
             return int(struct.unpack_from("I", info, 228)[0])
         return 0
+
+    def fit(self, mtu: int) -> None:
+        """End a connection whose packets are larger, once it is idle or stuck. One that is moving
+        crosses no link that minds."""
+        state = sending(self.stream.socket)
+        if state.packet_bytes <= mtu:
+            return
+        if state.retries >= _STUCK_RETRIES:
+            self.reset_on_close(True)
+            self.close()
+        elif self._between_requests and not (self._task or state.unacknowledged):
+            self.close()
 
     def close(self) -> None:
         self._ending = True

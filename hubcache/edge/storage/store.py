@@ -4,7 +4,9 @@ import asyncio
 import bisect
 import errno
 import logging
+import math
 import os
+import time
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
@@ -24,6 +26,7 @@ HOT_PIECE_BYTES = 128 * 1024
 """Larger pieces go out faster by sendfile, from the kernel's own cache."""
 
 _FIRST_RESERVATION_BYTES = 16 * 2**20
+_REMEMBER_ERROR_S = 8.0
 _HOT_OVERHEAD_BYTES = 200
 _HOT_REUSE_S = 1.0
 _INLINE_CHECK_BYTES = 2 * 2**20
@@ -130,6 +133,7 @@ class Store:
         self._hot: OrderedDict[Piece, bytes] = OrderedDict()
         self._checks: dict[Piece, asyncio.Future[int | None]] = {}
         self._disk_failing = False
+        self._last_error: tuple[str | None, float] = None, -math.inf
         for name, record in directory.scan_pieces():
             self._insert(name, record)
 
@@ -365,11 +369,17 @@ class Store:
             self.hot_bytes -= len(self._hot.popitem(last=False)[1]) + _HOT_OVERHEAD_BYTES
         return body
 
+    def problems(self) -> list[str]:
+        cause, at = self._last_error
+        recent = time.monotonic() - at < _REMEMBER_ERROR_S
+        return [f"failed to store a reply: {str(cause).lower()}"] if recent else []
+
     def _disk_failed(self, error: OSError, wanted: int) -> None:
         self._metrics.disk_errors += 1
         if not self._disk_failing:
             log.warning("cannot write to %s: %s", self._directory.path, error.strerror)
         self._disk_failing = True
+        self._last_error = error.strerror, time.monotonic()
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             # The disk is smaller than the capacity. Free some of it, so the cache keeps turning.
             goal = self.used_bytes - min(2 * wanted + 1, self.used_bytes // 4 + 1)

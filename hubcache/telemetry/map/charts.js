@@ -23,6 +23,12 @@ export function drawCharts(points) {
       id: "hit-ratio",
       title: "Hit ratio",
       value: format.percent(now.hitRatio),
+      fault: [
+        now.failedShare > 0 && `${format.percent(now.failedShare)} failed`,
+        now.cutOff > 0 && `${format.count(now.cutOff, "site")} cut off`,
+      ]
+        .filter(Boolean)
+        .join(", "),
       series: bands,
       top: 100,
     }),
@@ -44,7 +50,7 @@ export function drawCharts(points) {
   ];
 }
 
-function drawChart(points, startS, spanS, { id, title, value, series, top }) {
+function drawChart(points, startS, spanS, { id, title, value, fault, series, top }) {
   top ??= roundUp(
     Math.max(1, ...series.flatMap(({ of }) => points.map((point) => of(point) ?? 0))),
   );
@@ -64,7 +70,14 @@ function drawChart(points, startS, spanS, { id, title, value, series, top }) {
   return h(
     "figure",
     { id, class: "card" },
-    h("figcaption", {}, h("h2", {}, title), h("strong", {}, value), h("ul", {}, keys)),
+    h(
+      "figcaption",
+      {},
+      h("h2", {}, title),
+      h("strong", {}, value),
+      fault ? h("span", { class: "fault" }, fault) : null,
+      h("ul", {}, keys),
+    ),
     h(
       "div",
       { class: "y axis" },

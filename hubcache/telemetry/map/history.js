@@ -22,7 +22,9 @@ export class History {
       const radioMbps = sum(status.links.map((link) => link.load_mbps));
       this.#steps = this.#steps.filter((old) => old.time > time - SMOOTHING_S);
       this.#steps.push({ time, sites: steps.filter(Boolean), backhaulMbps, radioMbps });
-      this.#push({ time, ...this.#smoothed() });
+      // No edge can count the requests of a site that is cut off, or report them.
+      const cutOff = status.sites.filter((site) => !site.reachable).length;
+      this.#push({ time, cutOff, ...this.#smoothed() });
     }
     this.#last = { time, sites: new Map(status.sites.map((site) => [site.name, site])) };
   }
@@ -43,19 +45,22 @@ export class History {
     const requests = sum(counts);
     const mean = (field) => sum(this.#steps.map((entry) => entry[field])) / this.#steps.length;
     const traffic = { backhaulMbps: mean("backhaulMbps"), radioMbps: mean("radioMbps") };
-    if (!requests) return traffic;
-    const shares = counts.map((amount) => amount / requests);
-    const fetchMs = (1000 * sum(sites.map((site) => site.seconds))) / requests;
-    return { ...traffic, shares, hitRatio: 1 - shares.at(-1), fetchMs };
+    const failed = sum(sites.map((site) => site.failed));
+    if (!requests && !failed) return traffic;
+    const shares = counts.map((amount) => amount / (requests + failed));
+    const fetchMs = requests ? (1000 * sum(sites.map((site) => site.seconds))) / requests : undefined;
+    const failedShare = failed / (requests + failed);
+    return { ...traffic, shares, hitRatio: sum(shares.slice(0, -1)), failedShare, fetchMs };
   }
 }
 
 /** What an edge did between two statuses, or null where its totals cannot tell. */
 function step(before, after) {
   // A restarted controller shows zeros and then an edge's whole past at once.
-  if (!before || !sum(Object.values(before.requests))) return null;
+  if (!before || !(sum(Object.values(before.requests)) || before.failed_requests)) return null;
   const counts = SOURCES.map((source) => after.requests[source] - before.requests[source]);
   const seconds = after.fetch_seconds - before.fetch_seconds;
-  const restarted = Math.min(seconds, ...counts) < 0;
-  return restarted ? null : { counts, seconds };
+  const failed = after.failed_requests - before.failed_requests || 0;
+  const restarted = Math.min(seconds, failed, ...counts) < 0;
+  return restarted ? null : { counts, seconds, failed };
 }

@@ -5,6 +5,7 @@ import * as format from "./format.js";
 import { distance } from "./layout.js";
 import { wayKey, withState } from "./scene.js";
 
+const ETHERNET_MTU = 1500;
 const IDLE_MBPS = 0.05;
 const MOST_LABELLED_LANES = 80;
 const SHORTEST_LABELLED_PX = 50;
@@ -108,6 +109,7 @@ function describeLink(link) {
       link.believed_mbps !== link.rate_mbps &&
       `the controller ${link.estimated_rate_mbps ? "estimates" : "assumes"} ${format.number(link.believed_mbps)}`,
     link.radio && `on the radio ${link.radio}`,
+    link.mtu < ETHERNET_MTU && `MTU ${link.mtu}`,
     Number.isFinite(link.utilisation) && `${format.percent(link.utilisation)} full`,
     link.from !== null && `delay ${format.milliseconds(link.delay_ms)}`,
     link.from !== null && `weight ${format.milliseconds(link.weight_ms)}`,

@@ -6,7 +6,7 @@ import { render } from "./dom.js";
 import { count } from "./format.js";
 import { Graph, drawLegend } from "./graph.js";
 import { History } from "./history.js";
-import { drawFacts, drawProblems, drawRoutes, drawSiteDetails, drawVideos } from "./panels.js";
+import { drawFacts, drawList, drawRoutes, drawSiteDetails, drawVideos } from "./panels.js";
 import { buildScene } from "./scene.js";
 
 const POLL_MS = 1000;
@@ -64,7 +64,8 @@ function draw() {
   document.title = `${scene.hub} · hubcache`;
   render(element("facts"), drawFacts(state.status));
   render(element("legend"), drawLegend(scene));
-  render(element("problems"), drawProblems(state.status.problems));
+  render(element("problems"), drawList("Problems", state.status.problems));
+  render(element("notes"), drawList("Notes", state.status.notes));
   render(
     element("site"),
     drawSiteDetails(scene, () => toggle("site", null)),

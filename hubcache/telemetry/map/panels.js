@@ -22,14 +22,14 @@ export function drawFacts(status) {
   );
 }
 
-export function drawProblems(problems) {
-  if (!problems.length) return null;
+export function drawList(heading, sentences = []) {
+  if (!sentences.length) return null;
   return [
-    h("h2", {}, "Problems"),
+    h("h2", {}, heading),
     h(
       "ul",
       { class: "scroll", tabindex: 0 },
-      problems.map((problem) => h("li", {}, problem)),
+      sentences.map((sentence) => h("li", {}, sentence)),
     ),
   ];
 }
@@ -151,6 +151,8 @@ export function drawSiteDetails({ opened: site, links, routes, chosen }, close) 
       h("p", {}, facts.filter(Boolean).join(" · ")),
       total > 0 && h("p", {}, `${format.count(total, "request")} · mean fetch ${meanFetch}`),
       total > 0 && h("p", {}, shares.join(" · ")),
+      site.failed_requests > 0 &&
+        h("p", { class: "fault" }, `${format.count(site.failed_requests, "request")} failed`),
       table(["Chosen", "Path", "Weight"], paths),
       table(["Holds", "Units", "Size"], holdings),
       table(["Link", "Mbit/s", "Full", "Price"], ways),

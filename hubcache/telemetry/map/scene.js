@@ -78,9 +78,14 @@ function describeSite(site, status, videos) {
   const users = status.users.filter((user) => user.site === site.name);
   return {
     ...site,
-    faults: [!site.switch_connected && "switch down", !site.edge_alive && "edge down"].filter(
-      Boolean,
-    ),
+    faults: [
+      !site.reachable && "cut off",
+      !site.switch_connected && "switch down",
+      site.has_edge && !site.edge_alive && "edge down",
+      site.edge_alive &&
+        status.problems.some((text) => text.startsWith(`the edge of ${site.name} `)) &&
+        "edge in trouble",
+    ].filter(Boolean),
     holdings: videos
       .filter((video) => video.held.has(site.name))
       .map((video) => ({ video, ...video.held.get(site.name) })),

@@ -136,7 +136,8 @@ function widestOpening(bearings) {
   return openings.reduce((widest, next) => (next.width > widest.width ? next : widest));
 }
 
-export function describeCache({ capacity_bytes: capacity, used_bytes: used }) {
+export function describeCache({ capacity_bytes: capacity, used_bytes: used, has_edge: hasEdge }) {
+  if (!hasEdge) return "no edge";
   if (capacity === 0) return "no cache";
   return `${format.bytes(used)} ${capacity === null ? "cached, with no limit" : `of ${format.bytes(capacity)} cached`}`;
 }

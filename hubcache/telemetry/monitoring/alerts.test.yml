@@ -4,6 +4,19 @@ rule_files: [alerts.yml]
 evaluation_interval: 1m
 
 tests:
+  - name: a problem is listed, and then mended
+    interval: 1m
+    input_series:
+      - {series: 'hubcache_problem_info{cluster="a", problem="r1 is cut off"}', values: _ 1 stale}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: HubcacheProblem}
+      - eval_time: 1m
+        alertname: HubcacheProblem
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: a, problem: r1 is cut off}
+            exp_annotations: {summary: "In a, r1 is cut off."}
+      - {eval_time: 2m, alertname: HubcacheProblem}
+
   - name: a controller dies while Prometheus still has its targets
     interval: 1m
     input_series:

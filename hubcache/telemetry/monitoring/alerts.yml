@@ -1,5 +1,15 @@
 # Alert rules for hubcache. Test them with: promtool test rules alerts.test.yml
 groups:
+  # The controller has waited to be sure of each, so this rule does not wait again.
+  - name: hubcache-problems
+    interval: 1s
+    rules:
+      - alert: HubcacheProblem
+        expr: hubcache_problem_info
+        labels: {severity: warning}
+        annotations:
+          summary: "In {{ $labels.cluster }}, {{ $labels.problem }}."
+
   - name: hubcache-controller
     rules:
       - alert: HubcacheControllerDown
