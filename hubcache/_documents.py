@@ -41,6 +41,20 @@ LocalPath = Annotated[Path, AfterValidator(_beside_the_file)]
 """A relative one starts at the directory of the file that names it."""
 
 
+def strategy_file(name: str) -> tuple[Path, str] | None:
+    """The file and the class of a strategy that is named `file.py:Class`."""
+    found = re.fullmatch(r"(.+\.py)(?::(\w*))?", name.strip())
+    return (Path(found[1]).expanduser(), found[2] or "") if found else None
+
+
+def _strategy_beside_the_file(name: str, info: ValidationInfo) -> str:
+    found = strategy_file(name)
+    return f"{_beside_the_file(found[0], info).absolute()}:{found[1]}" if found else name
+
+
+StrategyName = Annotated[str, AfterValidator(_strategy_beside_the_file)]
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A "did you mean" clause, or nothing where no known word is close."""
     close = difflib.get_close_matches(word, list(known), n=1)

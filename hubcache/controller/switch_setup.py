@@ -81,7 +81,8 @@ def switch_script(path: Path, site: str, bridge: str, interfaces: Mapping[int, s
 def control_host_commands(cluster: Cluster, host: Host, interface: str) -> list[list[str]]:
     """Put a switch's own interface, or the controller's, on the data plane."""
     plan = cluster.addressing
-    via = f"via {plan.virtual_gateway} dev {interface} onlink mtu {_CONTROL_MTU}"
+    mtu = min([_CONTROL_MTU, *(link.mtu for link in cluster.links)])
+    via = f"via {plan.virtual_gateway} dev {interface} onlink mtu {mtu}"
     return [
         f"ip link set dev {interface} up".split(),
         f"ip address replace {host.address}/32 dev {interface}".split(),

@@ -163,3 +163,15 @@ class Solution:
     """How far the objective may be above the optimum, as a share of it, where a bound is known."""
     details: dict[str, float] = field(default_factory=dict)
     """Figures that explain the plan, such as a split. They appear in `solve` and in the status."""
+
+
+def checked_placement(problem: Problem, placement: Flags, network: Network) -> Flags:
+    """Raises ValueError for one that the caches of `network` cannot hold."""
+    if np.shape(placement) != problem.demand.shape:
+        raise ValueError(f"the placement is {np.shape(placement)}, not {problem.demand.shape}")
+    placement = np.asarray(placement, dtype=bool)
+    overfull = placement @ problem.size > network.capacity * (1 + 1e-9)
+    if overfull.any():
+        name = network.cluster.sites[int(overfull.argmax())].name
+        raise ValueError(f"the placement overfills the cache of {name}")
+    return placement

@@ -6,7 +6,7 @@ import numpy as np
 
 from hubcache.placement._caches import Caches, Change
 from hubcache.placement._demand import Demand
-from hubcache.placement._model import Flags, Network, Problem, Solution
+from hubcache.placement._model import Flags, Network, Problem, Solution, checked_placement
 from hubcache.placement._strategy import Strategy
 from hubcache.placement._transfers import RunningProblem
 
@@ -173,13 +173,7 @@ class Planner:
 
     def _follow(self, problem: Problem, placement: Flags) -> None:
         assert problem.current is not None
-        if placement.shape != problem.demand.shape:
-            raise ValueError(f"the placement is {placement.shape}, not {problem.demand.shape}")
-        placement = placement.astype(bool)
-        overfull = placement @ problem.size > self._network.capacity * (1 + 1e-9)
-        if overfull.any():
-            name = self._network.cluster.sites[int(overfull.argmax())].name
-            raise ValueError(f"the placement overfills the cache of {name}")
+        placement = checked_placement(problem, placement, self._network)
         for site, index in np.argwhere(problem.current & ~placement).tolist():
             self.caches.drop(site, problem.videos[index])
         for site, index in np.argwhere(placement & ~problem.current).tolist():

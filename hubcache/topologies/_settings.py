@@ -8,7 +8,7 @@ from urllib.parse import quote, urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hubcache._documents import Document, LocalPath, Size
+from hubcache._documents import Document, LocalPath, Size, StrategyName
 
 
 def split_endpoint(endpoint: str) -> tuple[str, int]:
@@ -65,6 +65,7 @@ def _path_pattern(text: str) -> str:
     return text
 
 
+_IN_BAND_TIMING = {"probe_interval_s": 0.2, "link_timeout_s": 0.7}
 _SIGNED = frozenset({"secret", "secure_link_expires", "uri", "directory", "host", "remote_addr"})
 
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
@@ -267,7 +268,7 @@ class ControllerSettings(Document):
     """A Unix socket that serves the API too. Edges prefer it to `api`."""
     token_file: LocalPath | None = None
     """Holds the bearer token of the API. Required unless `api` is on loopback."""
-    strategy: str = "adaptive"
+    strategy: StrategyName = "adaptive"
     options: dict[str, Any] = Field(default_factory=dict)
     """The strategy's own options."""
     rule_budget: Annotated[int, Field(ge=0)] = 4000
@@ -285,6 +286,17 @@ class ControllerSettings(Document):
     probe_interval_s: Annotated[float, Field(ge=0.01)] = 0.1
     link_timeout_s: Annotated[float, Field(gt=0)] = 0.6
     """A link that delivers nothing for this long is down."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _probes_less_in_band(cls, data: Any) -> Any:
+        """Every probe then costs airtime, on its way out and on its way back."""
+        if not isinstance(data, dict):
+            return data
+        given = {str(key).strip().lower() for key, value in data.items() if value is not None}
+        if "in_band" in given and given.isdisjoint(_IN_BAND_TIMING):
+            return data | _IN_BAND_TIMING
+        return data
 
     @model_validator(mode="after")
     def _probes_fit(self) -> Self:
