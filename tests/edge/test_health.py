@@ -6,11 +6,13 @@ from ipaddress import IPv4Address
 
 import pytest
 
+from hubcache import InputError
 from hubcache._certificates import for_server
 from hubcache._messages import DataPlane, Demand, Heartbeat
 from hubcache.edge.authority import Authority
 from hubcache.edge.control import channel, checks
 from hubcache.edge.http.dialling import sending
+from hubcache.edge.service import _load
 from tests.edge.rig import ORIGIN, payload, until
 
 
@@ -101,6 +103,15 @@ async def test_an_edge_starts_from_the_least_mtu_in_its_file(rig):
     _, writer = await far.connect("peers")
     assert sending(writer.get_extra_info("socket")).packet_bytes == 1300
     writer.close()
+
+
+def test_no_edge_runs_at_a_site_that_has_none(tmp_path):
+    (tmp_path / "cluster.yaml").write_text(
+        "{hub: a, sites: [{name: a}, {name: b, has_edge: false}], "
+        "links: [{from: a, to: b, delay_ms: 1}]}"
+    )
+    with pytest.raises(InputError, match="'b' has `has_edge: false`"):
+        _load(tmp_path / "cluster.yaml", "b")
 
 
 async def test_a_host_of_release_1_and_an_origin_that_the_edge_lacks_are_listed(rig, hub):

@@ -1,9 +1,11 @@
 """What an origin's settings do: tokens, cookies, headers for fills, and other sites."""
 
+from ipaddress import IPv4Address
+
 import pytest
 
 from hubcache._errors import InputError
-from hubcache._messages import Demand, Prefetch
+from hubcache._messages import DataPlane, Demand, Prefetch
 from hubcache.edge.http.origins import Origins
 from hubcache.edge.http.streams import Stream
 from hubcache.topologies._settings import Origin
@@ -142,6 +144,13 @@ async def test_an_intercepted_request_reaches_the_site_that_it_named(rig, origin
     seen = [(r.headers["host"], r.headers["cookie"], r.body) for r in shared_address.requests]
     assert seen == [("shop.example", "id=1", body) for body in (b"", b"", b"form")]
     assert len(origin.requests) == 1
+
+
+async def test_an_origin_that_only_the_controller_knows_is_passed_on(rig, hub, shared_address):
+    (edge,) = await rig.edges()
+    dialled = (IPv4Address("127.0.0.1"), shared_address.port)
+    await hub.order("r0", DataPlane(origins={"http://new.example": (dialled,)}))
+    assert (await edge.get("/a", host="new.example")).body == b"the other site"
 
 
 @pytest.mark.parametrize("lone", [True, False])

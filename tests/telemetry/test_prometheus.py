@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -15,6 +15,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from hubcache.edge.authority import Authority
 from hubcache.emulation.hosts.records import Played
 from hubcache.emulation.interactive import usual_or_free_port
 from hubcache.emulation.metrics import ViewerMetrics
@@ -122,37 +123,53 @@ def test_every_alert_is_seen_to_fire_and_is_in_the_manual():
     assert listed == {name: rule["labels"]["severity"] for name, rule in ALERTS.items()}
 
 
-def test_the_commented_parts_of_the_scrape_config_find_targets_behind_a_token(tmp_path):
+def test_prometheus_finds_targets_behind_a_token_and_tls_and_alerts_on_a_problem(tmp_path):
     promtool("check", "config", MONITORING / "prometheus.yml")
     home = shutil.copytree(MONITORING, tmp_path / "copy")
     path = home / "prometheus.yml"
     for name in ("token", "north.token"):
         (home / name).write_text(f"{TOKEN}\n")
-    with controller(home / "cluster.yaml", token_file=home / "token") as hub:
-        text = re.sub(r"# (?=authorization|- job_name|  )", "", path.read_text())
-        text = re.sub(r".*(tls_config|scheme):.*\n", "", text).replace("https:", "http:")
-        path.write_text(re.sub(r"[\w.]+:8470", hub.addresses["api"], text))
-        found = discovered(path, edges=10)
+    tls = Authority(home).issue("api", "127.0.0.1").model_dump()
+    with controller(home / "cluster.yaml", token_file=home / "token", api_tls=tls) as hub:
+        text = re.sub(r"# (?=authorization|tls_config|- job_name|  )", "", path.read_text())
+        text = re.sub(r"[\w.]+:8470", hub.addresses["api"], text.replace("http://", "https://"))
+        path.write_text(text)
+        with prometheus(path) as ask:
+
+            def targets():
+                found = ask("targets").get("activeTargets", ())
+                return found if sum("site" in t["labels"] for t in found) >= 10 else None
+
+            def alerts():
+                firing = [a for a in ask("alerts").get("alerts", ()) if a["state"] == "firing"]
+                return [alert["annotations"]["summary"] for alert in firing]
+
+            found = wait_until(targets, "Prometheus to discover the edges", 60)
+            wait_until(lambda: "In r0, the edge of r3 is not connected." in alerts(), "alerts", 60)
+    names = Counter((t["labels"]["cluster"], t["labels"].get("site")) for t in found)
     sites = [None, *(f"r{n}" for n in range(5))]
-    assert Counter(found) == Counter(itertools.product(["r0", "north"], sites))
+    assert names == Counter(itertools.product(["r0", "north"], sites))
+    ours = [t for t in found if t["scrapePool"] == "hubcache"]
+    intervals = {(t["labels"]["role"], t["scrapeInterval"]) for t in ours}
+    assert intervals == {("controller", "2s"), ("edge", "15s")}
     for job in yaml.safe_load(path.read_text())["scrape_configs"]:
         assert job["authorization"] == job["http_sd_configs"][0]["authorization"]
 
 
-def discovered(config, edges):
-    """The cluster and the site of each target of a real Prometheus, once it has that many edges."""
+@contextmanager
+def prometheus(config):
+    """Gives a function that reads a real Prometheus's API, and finds nothing until it is up."""
     address = f"127.0.0.1:{usual_or_free_port(0)}"
 
-    def targets():
-        with suppress(OSError), urlopen(f"http://{address}/api/v1/targets") as reply:
-            labels = [target["labels"] for target in json.load(reply)["data"]["activeTargets"]]
-            if sum("site" in each for each in labels) >= edges:
-                return [(each["cluster"], each.get("site")) for each in labels]
+    def ask(route):
+        with suppress(OSError), urlopen(f"http://{address}/api/v1/{route}") as reply:
+            return json.load(reply)["data"]
+        return {}
 
     argv = [program("prometheus"), f"--config.file={config}", f"--web.listen-address={address}"]
     with subprocess.Popen(argv, cwd=config.parent) as server:
         try:
-            return wait_until(targets, "Prometheus to discover the edges", 60)
+            yield ask
         finally:
             server.kill()
 
