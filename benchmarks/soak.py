@@ -220,7 +220,10 @@ def wait_rows(singles: list[Single], fetches: list[Fetch]) -> Iterator[Row]:
     for kind in KINDS:
         own = [single for single in singles if single.event.action == kind]
         waits = [
-            (fetch.fetch_ms / 1000, f"{fetch.user}, {event.target} at {event.at_s:g} s")
+            (
+                fetch.fetch_ms / 1000,
+                f"{fetch.user}; {event.target or 'controller'} at {event.at_s:g} s",
+            )
             for single in own
             for event in [single.event]
             for fetch in fetches

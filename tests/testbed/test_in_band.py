@@ -99,6 +99,10 @@ def test_parallel_links_are_counted_as_one_and_drop_what_exceeds_their_mtu(bed, 
     assert carried(bed.counters().since(before))["east", "far"] > 60 * 1400
 
 
+def test_video_crosses_links_with_a_small_mtu(bed, far_user):
+    assert len(bed.download_video(far_user, "v1")) == 8
+
+
 def test_control_survives_a_saturated_link(bed, far_user):
     def dropped():
         return sum(map(int, re.findall(r"dropped (\d+)", bed.run(SWITCHES, "tc", "-s", "qdisc"))))
