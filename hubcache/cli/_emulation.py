@@ -1,6 +1,7 @@
 """What `demo` and `emulate` share: their flags, and the running of a scenario."""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -77,6 +78,9 @@ def emulate(
     elif not scenario.players:
         raise InputError(f"{name}: players: there are none to measure; add some, or use --shell")
     check_runnable(scenario, chosen, name)
+    folders = [_folder(scenario.choice(strategy).label) for strategy in chosen]
+    if twice := next((folder for folder in folders if folders.count(folder) > 1), None):
+        raise InputError(f"two runs would both be saved as {twice!r}; give each its own label")
     if watch or not shell:
         check_players(scenario, note)
     require("testbed", *(["watch"] if watch else []))
@@ -98,6 +102,10 @@ def emulate(
         note(f"The results are in {output}")
 
 
+def _folder(label: str) -> str:
+    return re.sub(r"[^\w.-]|^\.", "-", label)
+
+
 def _compare(
     name: str, scenario: "Scenario", strategies: list[str], output: Path | None, port: int | None
 ) -> dict[str, Any]:
@@ -107,14 +115,15 @@ def _compare(
     if scenario.description:
         note(scenario.description)
     for strategy in strategies:
-        directory = output / strategy if output else None
+        label = scenario.choice(strategy).label
+        directory = output / _folder(label) if output else None
         with running(scenario, strategy, port or 0, note, directory) as bed:
-            note(f"{strategy}: playing; metrics at {bed.api_url}/metrics")
-            with _progress(strategy) as advance:
-                run = result["runs"][strategy] = measure(bed, note, advance, directory)
+            note(f"{label}: playing; metrics at {bed.api_url}/metrics")
+            with _progress(label) as advance:
+                run = result["runs"][label] = measure(bed, note, advance, directory)
         if run["cpu"]["bottleneck"]:
             note(
-                f"{strategy}: the CPU was saturated for {run['cpu']['saturated_share']:.0%} of the "
+                f"{label}: the CPU was saturated for {run['cpu']['saturated_share']:.0%} of the "
                 "run, so fetch times reflect this machine as well as the links"
             )
         # Saved after each run, so that an interrupted comparison keeps what it has.
@@ -170,7 +179,8 @@ def _keep_running(
     scenario = interactive.with_long_laps(scenario)
     metrics = ViewerMetrics(scenario)
     with ExitStack() as stack:
-        directory = output / strategy if output else None
+        label = scenario.choice(strategy).label
+        directory = output / _folder(label) if output else None
         bed = stack.enter_context(running(scenario, strategy, port, note, directory))
         addresses = {"map": f"{bed.api_url}/", "metrics": f"{bed.api_url}/metrics"}
         if watch:
@@ -180,7 +190,7 @@ def _keep_running(
             prometheus_port = interactive.usual_or_free_port(interactive.PROMETHEUS_PORT)
             addresses["prometheus"] = interactive.start_prometheus(bed, prometheus_port, viewers)
         if as_json:
-            print_json({"strategy": strategy, "origin": bed.origin_url, **addresses})
+            print_json({"strategy": label, "origin": bed.origin_url, **addresses})
         else:
             for key, address in addresses.items():
                 print(f"{_ADDRESSES[key] + ':':12}{address}", flush=True)

@@ -47,7 +47,7 @@ def check_runnable(scenario: Scenario, strategies: Sequence[str], source: object
     for name in strategies:
         network = Network.of(blueprint.cluster(name, Path()))
         try:
-            create_strategy(name, network, scenario.options_of(name))
+            create_strategy(scenario.choice(name).name, network, scenario.options_of(name))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
 
@@ -57,7 +57,7 @@ def running(
     scenario: Scenario, strategy: str, port: int, say: Say, output: Path | None = None
 ) -> Iterator[Testbed]:
     """A testbed that `hubcache link` can reach. `output` gets its logs, even if the run fails."""
-    say(f"{strategy}: starting {len(scenario.cluster.sites)} sites")
+    say(f"{scenario.choice(strategy).label}: starting {len(scenario.cluster.sites)} sites")
     with Testbed(scenario, strategy, port) as bed, closing(LinkControl(bed)):
         try:
             yield bed

@@ -192,7 +192,7 @@ class Blueprint:
         data["controller"] = data.get("controller", {}) | {
             "socket": directory / "controller.sock",
             "token_file": directory / TOKEN_FILE if self.in_band else None,
-            "strategy": strategy,
+            "strategy": scenario.choice(strategy).name,
             "options": scenario.options_of(strategy),
         }
         return validate(Cluster, data, self._source)

@@ -12,6 +12,7 @@ from hubcache.emulation.scenario.access import check_keys
 from hubcache.emulation.scenario.catalogue import Catalogue
 from hubcache.emulation.scenario.players import Players, Seconds
 from hubcache.emulation.scenario.weather import Weather
+from hubcache.placement._choice import StrategyChoice, StrategyChoices
 from hubcache.topologies import Cluster, load_cluster
 
 FORMAT_VERSION = 1
@@ -38,13 +39,6 @@ _EVENT_KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "restart-switch": ({"site"}, {"for_s"}),
     "kill-controller": (set(), {"for_s"}),
 }
-
-
-class StrategyChoice(Document):
-    """A strategy to run. A plain name stands for `{name: NAME}`."""
-
-    name: str
-    options: dict[str, Any] = Field(default_factory=dict)
 
 
 class Event(Document):
@@ -90,15 +84,6 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, dict | str) else value
 
 
-def _named(value: object) -> object:
-    return {"name": value} if isinstance(value, str) else value
-
-
-_NamedStrategy = Annotated[
-    StrategyChoice, BeforeValidator(_named, json_schema_input_type=StrategyChoice | str)
-]
-
-
 class Scenario(Document):
     """What `hubcache emulate` runs."""
 
@@ -111,7 +96,7 @@ class Scenario(Document):
         tuple[Players, ...],
         BeforeValidator(_listed, json_schema_input_type=tuple[Players, ...] | Players),
     ] = ()
-    strategies: Annotated[tuple[_NamedStrategy, ...], BeforeValidator(_listed)] = ()
+    strategies: StrategyChoices = ()
     """Each gets a run of its own, from cold caches. Default: the cluster's own strategy."""
     events: tuple[Event, ...] = ()
     radios: Weather = Field(default_factory=Weather)
@@ -131,16 +116,21 @@ class Scenario(Document):
 
     @property
     def strategy_names(self) -> list[str]:
-        return [choice.name for choice in self.strategies] or [self.cluster.controller.strategy]
+        """Their labels."""
+        return [choice.label for choice in self.strategies] or [self.cluster.controller.strategy]
+
+    def choice(self, strategy: str) -> StrategyChoice:
+        """The listed one with that label, or else what `--strategy` would mean by it."""
+        listed = {choice.label: choice for choice in self.strategies}
+        if strategy in listed:
+            return listed[strategy]
+        given = validate(StrategyChoice, strategy, "--strategy")
+        return listed.get(given.name, given).model_copy(update={"label": given.label})
 
     def options_of(self, strategy: str) -> dict[str, Any]:
         """The options under `strategies`, on top of the cluster's own for that strategy."""
-        settings = self.cluster.controller
-        options = dict(settings.options) if settings.strategy == strategy else {}
-        for choice in self.strategies:
-            if choice.name == strategy:
-                options |= choice.options
-        return options
+        settings, choice = self.cluster.controller, self.choice(strategy)
+        return (settings.options if settings.strategy == choice.name else {}) | choice.options
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -158,7 +148,9 @@ class Scenario(Document):
             raise ValueError("players: there are more than cluster.addressing.user_prefix holds")
         for index, name in enumerate(self.strategy_names):
             if name in self.strategy_names[:index]:
-                raise ValueError(f"strategies[{index}]: {name!r} is listed twice")
+                raise ValueError(
+                    f"strategies[{index}]: {name!r} is listed twice; give one a `label`"
+                )
         for index, cache in enumerate(site.cache for site in self.cluster.sites):
             if cache and cache < self.catalogue.segment_bytes:
                 raise ValueError(

@@ -67,3 +67,11 @@ def test_the_loopback_port_adds_the_token_only_for_local_callers(fields, given):
     request = f"GET /v1/status HTTP/1.1\r\n{fields}\r\n\r\n".encode()
     signed = request.replace(b"\r\n", b"\r\nAuthorization: Bearer t\r\n", 1)
     assert with_token(request, "t") == (signed if given else request)
+
+
+@pytest.mark.parametrize(("given", "label"), [("two", "two"), ("again=two", "again")])
+def test_a_label_leads_to_its_strategy_and_its_options(given, label):
+    listed = scenario(strategies=["crcbp", {"name": "crcbp", "label": "two", "options": {"a": 2}}])
+    settings = Blueprint(listed).cluster(given, Path("/run")).controller
+    assert (settings.strategy, settings.options) == ("crcbp", {"a": 2})
+    assert listed.choice(given).label == label
