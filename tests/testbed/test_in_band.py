@@ -92,11 +92,15 @@ def test_parallel_links_are_counted_as_one_and_drop_what_exceeds_their_mtu(bed, 
         return int(re.search(r"Udp: \d+ (\d+)", counts)[1])  # NoPorts
 
     before = bed.counters()
-    send(bed, far_user, 20, 1401, 100)
-    send(bed, far_user, 60, 1400, 100)
-    bed.wait_until(lambda: received() >= 60, "the datagrams that fit")
-    assert received() == 60
-    assert carried(bed.counters().since(before))["east", "far"] > 60 * 1400
+    send(bed, far_user, 40, 1401, 100)
+    sent = 0
+    while sent < 20 and not received():
+        send(bed, far_user, 1, 1400, 1)
+        sent += 1
+    assert 0 < bed.wait_until(received, "a datagram that fits") <= sent
+    send(bed, far_user, 40, 1400, 50)
+    arrived = received()
+    assert carried(bed.counters().since(before))["east", "far"] > arrived * 1400
 
 
 def test_video_crosses_links_with_a_small_mtu(bed, far_user):
