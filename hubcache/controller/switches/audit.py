@@ -30,7 +30,7 @@ class Audit:
         self._reconciler, self._tokens, self._meters = reconciler, tokens, meters
         self._phase = phase
         self._round_at: float | None = None
-        self._slice_at = self._asked_at = 0.0
+        self._sliced_at = self._asked_at = 0.0
         self._slice = 0
         self._expected: dict[Key, Entry] | None = None
         self._unsure: set[Key] = set()
@@ -49,10 +49,12 @@ class Audit:
         installed = self._reconciler.installed
         if installed is None or (self._expected is not None and now < self._asked_at + _GIVE_UP_S):
             return []
+        slices = min(1 << (len(installed) // _SLICE_RULES).bit_length(), MAX_SLICES)
+        step_s = max(ROUND_S, self.reads_are_dear * len(installed) / _DEAR_RULES_PER_S) / slices
         if self._round_at is None:
             self._round_at = now + ROUND_S * (1 + self._phase) / 2
-            self._slice_at = now + ROUND_S * self._phase / 4
-        if now < min(self._round_at, self._slice_at):
+            self._sliced_at = now - step_s * self._phase
+        if now < min(self._round_at, self._sliced_at + step_s):
             return []
         self._expected, self._unsure = dict(installed), set(self._reconciler.refused)
         self._token, self._asked_at = next(self._tokens), now
@@ -65,9 +67,7 @@ class Audit:
                 of.ReadRules(self._token, cookies=NOT_BULK),
                 of.CountRules(),
             ]
-        slices = min(1 << (len(installed) // _SLICE_RULES).bit_length(), MAX_SLICES)
-        pass_s = max(ROUND_S, self.reads_are_dear * len(installed) / _DEAR_RULES_PER_S)
-        self._slice_at = max(self._slice_at + pass_s / slices, now)
+        self._sliced_at = max(self._sliced_at + step_s, now - step_s / 2)
         self._slice += 1
         return [of.ReadRules(self._token, cookies=bulk_slice(self._slice, slices))]
 
