@@ -80,8 +80,8 @@ def seen(tmp_path_factory):
 def test_every_host_pings_and_the_second_fetch_is_cached(seen):
     assert seen["output"].splitlines()[-3:] == [
         "pingAll lost 0%",
-        "Hubcache-Source: origin",
-        "Hubcache-Source: local",
+        "Hubcache-Source: origin; site=hub",
+        "Hubcache-Source: local; site=hill",
     ]
 
 

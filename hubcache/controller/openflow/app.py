@@ -31,7 +31,7 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_parser, ofproto_v1_3
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
-from hubcache.controller.openflow.connection import Connection, Peer, Switchboard, SwitchListener
+from hubcache.controller.openflow.connection import Connection, Peer, Switchboard
 from hubcache.topologies._settings import ControllerSettings, split_endpoint
 
 _HEADER_BYTES = 8
@@ -56,11 +56,6 @@ _MESSAGES = [
     ofp_event.EventOFPMeterFeaturesStatsReply,
     ofp_event.EventOFPTableFeaturesStatsReply,
 ]
-
-
-def load_apps(listener: SwitchListener) -> Switchboard:
-    """What `Datapath` needs, for a listener that has the switches to itself."""
-    return Switchboard(listener)
 
 
 @cache
@@ -126,7 +121,7 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
         self.state = HANDSHAKE_DISPATCHER
         self._board, self._context = board, tls
         self._tls: _Tls | None = None
-        self._buffer = bytearray()
+        self._buffer, self._unsent = bytearray(), bytearray()
         self._heard = self._refused = False
         self._features: Any = None
         self._connection: Connection | None = None
@@ -144,7 +139,7 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
         self.state = state
         if state == MAIN_DISPATCHER:
             self._deadline.cancel()
-            peer = _peer(self, self._features, self._write, self._transport.abort)
+            peer = _peer(self, self._features, self._write, self._close)
             self._connection = self._board.join(peer)
 
     # What asyncio calls.
@@ -245,8 +240,20 @@ class Datapath(ProtocolDesc, asyncio.Protocol):
             self._board.refuse(self.address[0], cause)
         self._transport.abort()
 
+    def _close(self) -> None:
+        self._flush()
+        self._transport.abort()
+
     def _write(self, wire: bytes) -> None:
-        if self._transport.is_closing():
+        """One write a turn of the loop, since in-band each packet's headers cross the radios."""
+        if not self._unsent:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._unsent += wire
+
+    def _flush(self) -> None:
+        wire = bytes(self._unsent)
+        self._unsent.clear()
+        if self._transport.is_closing() or not wire:
             return
         self._transport.write(self._tls.encrypt(wire) if self._tls else wire)
         if self._transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:
