@@ -280,13 +280,25 @@ for _ in range(2):
     except InputError as error:
         print(error)
     os.environ["HUBCACHE_CLUSTER"] = "cluster.yaml"
+
+from hubcache.app import Hubcache
+app = manager.instantiate(Hubcache, cluster="shared.yaml")
+os.remove("shared.yaml")
+app.reload()
+app.close()
+print(app.CONF.ofp_listen_host, app.CONF.ofp_tcp_listen_port)
 """
 
 
-def test_beside_another_application_it_will_not_start_without_a_share(tmp_path, monkeypatch):
+def test_beside_another_application_it_starts_only_with_a_share(tmp_path, monkeypatch):
     monkeypatch.delenv("HUBCACHE_CLUSTER", raising=False)
     save_cluster(diamond(), tmp_path / "cluster.yaml")
+    shared = {"api": "127.0.0.1:0", "openflow": "127.0.0.2:7", "shared_switches": {"cookie": 1}}
+    save_cluster(diamond(controller=shared), tmp_path / "shared.yaml")
     command = [sys.executable, "-c", LOADER]
-    unnamed, unshared = subprocess.check_output(command, cwd=tmp_path, timeout=60).splitlines()
+    done = subprocess.run(command, cwd=tmp_path, timeout=60, capture_output=True, check=True)
+    unnamed, unshared, listener = done.stdout.splitlines()
+    assert listener == b"127.0.0.2 7"
+    assert b"the old configuration stays" in done.stderr, "it was asked to reload"
     assert b"set HUBCACHE_CLUSTER" in unnamed
     assert b"controller.shared_switches: it is required beside OfctlService" in unshared

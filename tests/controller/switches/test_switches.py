@@ -218,3 +218,15 @@ def test_a_switch_that_stops_answering_is_listed_until_it_answers(lab):
     lab.switches["r4"].paused = False
     lab.run(2)
     assert lab.status()["problems"] == []
+
+
+def test_a_first_table_that_no_packet_reaches_is_named_until_one_does(lab):
+    fake = lab.switches["r4"]
+    lab.silent.add(("r3", "r4"))
+    edge = lab.hosts.pop(("r4", fake.wiring.edge.port))
+    reconnect(lab, "r4", description=of.SwitchDescribed(first_table=10))
+    lab.run(3)
+    assert any("no packet has reached table 10" in p for p in lab.status()["problems"])
+    lab.hosts["r4", edge.port] = edge
+    lab.run(1)
+    assert not any("no packet" in problem for problem in lab.status()["problems"])
