@@ -53,6 +53,8 @@ from hubcache.topologies._settings import split_endpoint
 from hubcache.topologies._wiring import edges_of, wire
 
 _HOUSEKEEPING_EVERY_S = 1.0
+_MTU_RISE_AFTER_S = 30.0
+"""A controller that has just started or reloaded has yet to find a small MTU again."""
 _METRICS_HEAD = (
     b"HTTP/1.1 200 OK\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
     b"Content-Length: %d\r\n\r\n"
@@ -80,6 +82,8 @@ class Edge:
         mtus = () if role.lone else (link.mtu for link in cluster.links)
         self._dialler = dialler = Dialler(min(mtus, default=ETHERNET_MTU), role.gateway)
         self._servers: list[Server] = []
+        self._mtu_rise: asyncio.TimerHandle | None = None
+        stack.callback(self._cancel_mtu_rise)
         self._tls = Handshakes(keyring, origins, dialler)
         self._channel = Channel(cluster.controller, name)
         self._upstream = Upstream(cluster, name, hub_address, metrics, self._tls, dialler)
@@ -245,17 +249,28 @@ class Edge:
     def _follow(self, plane: DataPlane) -> None:
         if not self._site.edge.address:
             return
-        if plane.mtu and plane.mtu != self._dialler.mtu:
-            log.info("the links carry packets of up to %d bytes", plane.mtu)
-            for server in self._servers:
-                server.set_mtu(plane.mtu)
-            self._dialler.set_mtu(plane.mtu)
+        self._cancel_mtu_rise()
+        if plane.mtu and plane.mtu < self._dialler.mtu:
+            self._set_mtu(plane.mtu)
+        elif plane.mtu and plane.mtu > self._dialler.mtu:
+            loop = asyncio.get_running_loop()
+            self._mtu_rise = loop.call_later(_MTU_RISE_AFTER_S, self._set_mtu, plane.mtu)
         before = set(self._origins.unknown())
         self._origins.set_intercepted(
             {url: [(str(a), port) for a, port in each] for url, each in plane.origins.items()}
         )
         if not before.issuperset(self._origins.unknown()):
             self.on_unknown_origin()
+
+    def _cancel_mtu_rise(self) -> None:
+        if self._mtu_rise:
+            self._mtu_rise.cancel()
+
+    def _set_mtu(self, mtu: int) -> None:
+        log.info("the links carry packets of up to %d bytes", mtu)
+        for server in self._servers:
+            server.set_mtu(mtu)
+        self._dialler.set_mtu(mtu)
 
     def _demanded(self, report: Report) -> None:
         self._channel.send(report)

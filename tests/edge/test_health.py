@@ -9,6 +9,7 @@ import pytest
 from hubcache import InputError
 from hubcache._certificates import for_server
 from hubcache._messages import DataPlane, Demand, Heartbeat
+from hubcache.edge import edge as edge_module
 from hubcache.edge.authority import Authority
 from hubcache.edge.control import channel, checks
 from hubcache.edge.http.dialling import sending
@@ -82,7 +83,9 @@ async def test_a_starved_check_is_no_problem_while_replies_arrive():
     repeated.close()
 
 
-async def test_a_fall_in_the_mtu_resumes_a_fetch_on_a_connection_that_fits(rig, origin, hub):
+async def test_a_fall_in_the_mtu_resumes_a_fetch_on_a_connection_that_fits(
+    rig, origin, hub, monkeypatch
+):
     _, far = await rig.edges({})
     page = origin.put("/a", payload(200_000), gate=asyncio.Event(), gate_at=100_000)
     async with far.open("/a") as reply:
@@ -91,8 +94,9 @@ async def test_a_fall_in_the_mtu_resumes_a_fetch_on_a_connection_that_fits(rig, 
         await until(lambda: far.metrics.resumes)
         page.gate.set()
         assert first + await reply.read() == page.body
-    for mtu, fits in ((1400, True), (1500, False)):
-        await hub.order("r1", DataPlane(mtu))
+    for rise_after_s, fits in ((60, True), (0, False)):
+        monkeypatch.setattr(edge_module, "_MTU_RISE_AFTER_S", rise_after_s)
+        await hub.order("r1", DataPlane(1500))
         _, writer = await far.connect()
         assert (sending(writer.get_extra_info("socket")).packet_bytes <= 1400) == fits
         writer.close()
