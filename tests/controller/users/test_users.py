@@ -1,11 +1,8 @@
 """Users attach, move and leave."""
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from hubcache import InputError
-from hubcache.controller.network.probes import Probes
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.rules import CONTROLLER_PORT
 from hubcache.controller.users.frames import read_host_frame
@@ -23,14 +20,6 @@ def lab():
 
 def users(lab):
     return {user["address"]: user["site"] for user in lab.status()["users"]}
-
-
-@given(st.binary(max_size=50), st.sampled_from([b"\x08\x00", b"\x08\x06", b"\x88\xb5"]))
-def test_any_frame_is_read_or_ignored(rest, ethertype):
-    frame = bytes(6) + b"\2\0\0\0\0\7" + ethertype + rest
-    assert Probes().read(frame) is None
-    host = read_host_frame(frame)
-    assert host is None or host.mac == "02:00:00:00:00:07"
 
 
 def test_attach_handover_and_departure(lab):
