@@ -82,8 +82,11 @@ for target in 10.1.255.254 10.0.0.1 10.0.0.3; do eventually reaches phone $targe
 on phone bash -c 'echo hello > /dev/udp/224.0.0.251/5353'
 on phone busybox nslookup -type=a video.test 10.0.0.3 > dns.txt
 eventually reaches core 10.0.0.1
+eventually on core busybox arping -f -c 1 -I eth0 10.0.0.10
 on core busybox arping -c 1 -w 1 -I eth0 10.0.0.99 > foreign.txt &
-on core busybox arping -D -c 1 -w 1 -I eth0 10.0.0.1 > duplicate.txt &
+foreign=$!
+on core busybox arping -D -c 1 -w 1 -I eth0 10.0.0.10 > duplicate.txt &
+duplicate=$!
 
 ip -n thief link set eth0 address 02:00:00:00:00:66 up
 ip -n thief address add 10.1.0.50/16 dev eth0
@@ -102,6 +105,7 @@ status > handover.json
 ip -n phone link set eth0 address 02:00:00:00:00:08
 eventually reaches phone 10.0.0.3
 status > new-mac.json
+wait $foreign $duplicate || true
 """
 
 

@@ -24,7 +24,8 @@ _SETTLE_S = 0.8
 _READ_INTERVAL_S = 1.0
 _GIVE_UP_S = 8.0
 _MOST_OPEN = 64
-"""For the hosts of one site, so that a flood of claims there holds up no other site."""
+"""Claims by the hosts of one site, so that a flood there holds up no other site. Moves are not
+counted, or a flood could hide one."""
 
 
 @dataclass
@@ -66,18 +67,21 @@ class Challenges:
         return self._open.get(address)
 
     def start(self, now: float, holder: User, claimant: User, moved: bool) -> None:
-        if holder.address in self._open or self._by_site[claimant.site] >= _MOST_OPEN:
+        if holder.address in self._open or (
+            not moved and self._by_site[claimant.site] >= _MOST_OPEN
+        ):
             return
         self._open[holder.address] = Challenge(holder, claimant, moved, now)
-        self._by_site[claimant.site] += 1
+        self._by_site[claimant.site] += not moved
         reconciler = self._switches[holder.site].reconciler
         reconciler.declare(("challenge", holder.address), [answers_rule(holder)], force=True)
 
     def cancel(self, address: str) -> None:
         if challenge := self._open.pop(address, None):
-            self._by_site[challenge.claimant.site] -= 1
-            reconciler = self._switches[challenge.holder.site].reconciler
-            reconciler.declare(("challenge", address), (), force=True)
+            self._by_site[challenge.claimant.site] -= not challenge.moved
+            switch = self._switches[challenge.holder.site]
+            switch.reconciler.declare(("challenge", address), (), force=True)
+            switch.flush()  # or a challenge that follows at once would inherit the count
 
     def tick(self, now: float) -> None:
         to_read = set()

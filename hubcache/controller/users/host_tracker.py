@@ -203,7 +203,9 @@ class HostTracker:
         if challenge.moved:
             # A device that goes to and fro misses some questions. One that was copied never left.
             contested = challenge.claims > 1 or self.users.get(holder.address) != holder
-            if contested and (answers or 0) >= ASKS - 1 and self._try_attach(now, holder):
+            if (answers or 0) >= (ASKS - 1 if contested else ASKS) and self._try_attach(
+                now, holder
+            ):
                 self._guard(now, holder, claimant)
         elif answers is None:
             self._refuse(now, claimant, f"the switch of {holder.site} cannot ask its holder")

@@ -7,7 +7,7 @@ import pytest
 from hubcache.controller.openflow import messages as of
 from hubcache.controller.openflow.rules import CONTROLLER_PORT, ETH_ARP, VLAN_PRESENT
 from hubcache.controller.users.dhcp import Kind, read_message
-from hubcache.controller.users.frames import read_host_frame
+from hubcache.controller.users.frames import BROADCAST_MAC, read_host_frame
 from hubcache.controller.users.rules import answers_rule, read_user, user_rules
 from hubcache.controller.users.users import User
 from tests.controller.fakes import USER_PORT, arp_request
@@ -75,8 +75,9 @@ def run_answering(lab, seconds, user=AT_HOME, each_step=lambda: None):
             if (port, read_host_frame(frame).asks_for) == (user.port, user.address):
                 assert switch.process(reply | {"arp_spa": user.address}) is None
                 switch.packets[key] = switch.packets.get(key, 0) + 1
-        if key not in switch.entries:
+        if of.Remove(answers_rule(user)) in lab.take_changes():
             switch.packets.pop(key, None)
+    switch.packets.pop(key, None)
 
 
 def test_a_lease_is_relayed_renewed_at_another_site_and_released(lab):
@@ -148,7 +149,7 @@ def test_ping_and_dns_work_and_tags_and_broadcasts_stay_at_the_site(lab):
     for shout in (
         udp(phone, "255.255.255.255", 137),
         udp(phone, "224.0.0.251", 5353),
-        udp(phone, "192.0.2.255", 137) | {"eth_dst": "ff:ff:ff:ff:ff:ff"},
+        udp(phone, "192.0.2.255", 137) | {"eth_dst": BROADCAST_MAC},
     ):
         assert lab.walk("r2", shout).end == ("r2", None)
 
@@ -165,7 +166,13 @@ def test_ping_and_dns_work_and_tags_and_broadcasts_stay_at_the_site(lab):
 def test_on_a_shared_lan_only_what_is_for_the_cluster_is_taken(lab):
     lab.attach("r2")
     router, edge = lab.wiring["r0"].router, str(lab.wiring["r1"].edge.address)
-    arp = {"in_port": router.port, "eth_src": OTHER, "eth_type": ETH_ARP, "arp_op": 1}
+    arp = {
+        "in_port": router.port,
+        "eth_src": OTHER,
+        "eth_dst": BROADCAST_MAC,
+        "eth_type": ETH_ARP,
+        "arp_op": 1,
+    }
     for asker, target, punted, answered in (
         *(("10.0.0.200", ours, True, True) for ours in ("10.0.0.1", edge, ADDRESS, RELAY)),
         ("10.0.0.200", "10.0.0.201", False, False),
@@ -240,6 +247,18 @@ def test_a_copy_of_a_live_user_loses_the_address_but_handovers_never_wait(lab):
         lab.attach("r1")
         lab.run(1)
     assert holder(lab).site == "r1", "the user itself can still move"
+
+
+def test_a_copy_cannot_hide_behind_other_claims_or_the_users_own_return(lab):
+    lab.attach("r2")
+    for number in range(70):
+        for site, mac in (("r0", PHONE), ("r1", OTHER)):
+            lab.switches[site].tell(of.PacketIn(9, arp_request(mac, f"10.1.1.{number}", RELAY)))
+    lab.attach("r1")
+    lab.attach("r2")
+    run_answering(lab, 4)
+    lab.attach("r1")
+    assert holder(lab) == AT_HOME and "copies" in problems(lab)
 
 
 def test_dhcp_that_fails_is_listed_until_it_works(lab):
