@@ -68,8 +68,8 @@ ip -n core link set eth0 address 02:00:00:00:00:03 up
 ip -n core address add 10.0.0.3/24 dev eth0
 ip -n core route add 10.1.0.0/16 via 10.0.0.1
 on core dnsmasq --no-daemon --conf-file=/dev/null --no-resolv --no-hosts --no-ping \
-  --interface=eth0 --dhcp-range=10.1.0.50,10.1.0.50,255.255.0.0 --dhcp-leasefile=$PWD/server.leases \
-  --host-record=video.test,10.0.0.80 2> dnsmasq.log &
+  --interface=eth0 --dhcp-range=10.1.0.50,10.1.0.50,255.255.0.0 \
+  --dhcp-leasefile=$PWD/server.leases --host-record=video.test,10.0.0.80 2> dnsmasq.log &
 on core tcpdump -Z root -lne -Q in -i eth0 > core.frames 2> tcpdump.log &
 eventually grep listening tcpdump.log
 eventually status
