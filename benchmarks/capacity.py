@@ -18,8 +18,8 @@ import numpy as np
 
 from hubcache.cli._output import print_table
 from hubcache.cli._replay import sweep_with_progress
+from hubcache.evaluation.pool import cores
 from hubcache.evaluation.replay.capacity import capacities, capacity_bound
-from hubcache.evaluation.replay.sweep import cores
 from hubcache.evaluation.replay.sweep_plan import Comparison
 from hubcache.evaluation.traces.workload import Workload, user_sites
 from hubcache.topologies import Cluster, load_cluster
@@ -96,7 +96,7 @@ def measure(case: Case, seed: int) -> dict[str, float]:
         case.cluster,
         workload,
         names,
-        caches=[str(case.titles)],
+        cache=str(case.titles),
         hub_cache="unlimited",
         seeds=[seed],
     ).runs()

@@ -14,7 +14,8 @@ import numpy as np
 
 from hubcache.cli._output import print_table
 from hubcache.cli._replay import sweep_with_progress
-from hubcache.evaluation.replay.sweep import BOUND, cores
+from hubcache.evaluation.pool import cores
+from hubcache.evaluation.replay.sweep import BOUND
 from hubcache.evaluation.replay.sweep_plan import Comparison
 from hubcache.evaluation.traces.reader import Trace
 from hubcache.evaluation.traces.rows import Request
@@ -74,7 +75,7 @@ def main() -> None:
         run
         for case in chosen
         for run in Comparison(
-            case.cluster, case.requests, STRATEGIES, caches=[case.cache], seeds=[SEED]
+            case.cluster, case.requests, STRATEGIES, cache=case.cache, seeds=[SEED]
         ).runs()
     ]
     found = (outcome.figures for outcome in sweep_with_progress(runs, cores()))

@@ -10,7 +10,11 @@ from hubcache._errors import InputError
 
 OptionFlag = Annotated[
     list[str] | None,
-    typer.Option("--option", metavar="KEY=VALUE", help="A setting of the strategy. Repeatable."),
+    typer.Option(
+        "--option",
+        metavar="KEY=VALUE",
+        help="A setting of the strategy, or as LABEL.KEY of one among several. Repeatable.",
+    ),
 ]
 
 

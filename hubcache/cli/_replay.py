@@ -1,7 +1,8 @@
 """What `hubcache replay` reads, shows and writes."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,11 +12,8 @@ from hubcache._errors import InputError
 from hubcache.cli._output import RESULT_VERSION, note, print_table
 
 if TYPE_CHECKING:
-    from hubcache.emulation.scenario.scenario import Scenario
-    from hubcache.evaluation.replay.sweep import Run, RunResult
-    from hubcache.evaluation.replay.sweep_plan import Comparison
+    from hubcache.evaluation.replay.sweep import Advance, Run, RunResult
     from hubcache.evaluation.traces.reader import TraceFormat
-    from hubcache.evaluation.traces.rows import Request
 
 HubCacheFlag = Annotated[
     str | None, typer.Option(metavar="SIZE", help="Another size for the hub, or unlimited.")
@@ -27,17 +25,17 @@ JobsFlag = Annotated[
 _HITS = ("local_hits", "peer_hits", "hub_hits", "origin_fetches")
 
 
-def subject(
+def experiment(
     cluster_file: Path | None,
     trace: Path | None,
     how: "TraceFormat",
     generate: int | None,
     scenario: str | None,
-) -> "tuple[Comparison, dict[str, str], list[str]]":
-    """The usual comparison for these arguments, what it is made of, and any notes on it."""
-    from hubcache.evaluation.replay.sweep_plan import Comparison
-    from hubcache.evaluation.traces.reader import Trace, TraceFormat
-    from hubcache.evaluation.traces.workload import Workload, user_sites
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The keys of the experiment that these arguments stand for, and what it is made of."""
+    from hubcache.emulation.scenario.scenario import load_scenario
+    from hubcache.evaluation.traces.reader import TraceFormat
+    from hubcache.experiments._file import TraceFile
     from hubcache.topologies import load_cluster
 
     sources = [source for source in (trace, generate, scenario) if source is not None]
@@ -48,87 +46,38 @@ def subject(
     if trace is None and how != TraceFormat():
         raise InputError("the flags that say how to read a trace need a TRACE")
     if cluster_file is None:
-        return _of_scenario(str(scenario))
-    cluster = load_cluster(cluster_file)
-    requests: Trace | Workload
-    if trace is None:
-        requests = Workload(sites=user_sites(cluster), requests=generate or 0)
-    else:
-        requests = Trace.for_cluster(trace, cluster, how)
-    own = {cluster.controller.strategy: cluster.controller.options}
+        if not (played := load_scenario(str(scenario))).players:
+            raise InputError(f"{scenario}: players: there are none, so there is nothing to replay")
+        return {"scenario": played}, {"Requests": f"scenario {scenario}"}
+    demand = {"trace": TraceFile.of(trace, how)} if trace else {"workload": {"requests": generate}}
     about = {"Cluster": str(cluster_file), "Requests": str(trace or "generated demand")}
-    return Comparison(cluster, requests, own_options=own), about, []
+    return {"cluster": load_cluster(cluster_file), **demand}, about
 
 
-def _of_scenario(name: str) -> "tuple[Comparison, dict[str, str], list[str]]":
-    from hubcache.emulation.scenario.scenario import load_scenario
-    from hubcache.evaluation.replay.sweep_plan import Comparison
-
-    scenario = load_scenario(name)
-    if not scenario.players:
-        raise InputError(f"{name}: players: there are none, so there is nothing to replay")
-    names = scenario.strategy_names
-    own = {
-        each: scenario.options_of(each) for each in (*names, scenario.cluster.controller.strategy)
-    }
-    cluster = scenario.cluster
-    if "segment_size" not in cluster.model_fields_set:
-        cluster = cluster.model_copy(update={"segment_size": scenario.catalogue.segment_bytes})
-    notes: list[str] = []
-    requests = scenario_requests(scenario, notes.append)
-    # At a scenario's pace, the live controller plans after every request.
-    comparison = Comparison(cluster, requests, names, own_options=own, replan_s=0)
-    if any(event.action != "handover" for event in scenario.events):
-        notes.append("A replay has no faults, so the scenario's are left out.")
-    if len(ladder := scenario.catalogue.ladder_kbps) > 1:
-        kbps = ladder[scenario.catalogue.reference]
-        notes.append(f"Every viewer takes {kbps:g} kbit/s: in a replay no player adapts.")
-    return comparison, {"Requests": f"scenario {name}"}, notes
-
-
-def scenario_requests(scenario: "Scenario", say: Callable[[str], None] = note) -> "list[Request]":
-    """One request each time that a viewer enters a unit, as the edge reports it to the hub."""
-    from hubcache.emulation.scenario.media import encode
-    from hubcache.emulation.scenario.schedule import segment_requests
-
-    videos = encode(scenario.catalogue, note)
-    number = {site.name: index for index, site in enumerate(scenario.cluster.sites)}
-    run = scenario.cluster.caching.unit_segments
-    requests = []
-    for request in segment_requests(scenario, say):
-        if request.jumped or request.segment % run == 0:
-            video, first = videos[request.video], request.segment // run * run
-            segments = video.segments[first : first + run]
-            size = float(sum(video.sizes[name] for name in segments))
-            unit = f"{video.name}/{request.segment // run}"
-            requests.append((request.at_s, number[request.site], unit, size))
-    return requests
-
-
-def make_directory(directory: Path) -> None:
-    """Before the runs, so that none is wasted on a directory that cannot be written."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"--output: {directory}: {error.strerror}") from None
-
-
-def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[RunResult]":
+@contextmanager
+def progress() -> "Iterator[Advance]":
+    """A bar, on a terminal."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    from hubcache.evaluation.replay.sweep import sweep
-
     console = Console(stderr=True)
-    columns = (BarColumn(), MofNCompleteColumn(), "runs, {task.description}", TimeElapsedColumn())
+    columns = (BarColumn(), MofNCompleteColumn(), "runs{task.description}", TimeElapsedColumn())
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
-        task = bar.add_task("starting", total=len(runs))
+        task = bar.add_task("", total=None)
 
-        def advance(finished: int, requests: int) -> None:
-            bar.update(task, completed=finished, description=f"{requests:,} requests")
+        def advance(ended: int, total: int, requests: int) -> None:
+            replayed = f", {requests:,} requests" if requests else ""
+            bar.update(task, completed=ended, total=total, description=replayed)
 
+        yield advance
+
+
+def sweep_with_progress(runs: "Sequence[Run]", jobs: int) -> "list[RunResult]":
+    from hubcache.evaluation.replay.sweep import sweep
+
+    with progress() as advance:
         return sweep(runs, jobs, advance)
 
 

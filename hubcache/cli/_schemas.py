@@ -7,9 +7,14 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema
 
 from hubcache.emulation.scenario.scenario import Scenario
+from hubcache.experiments._file import Experiment
 from hubcache.topologies import Cluster
 
-MODELS: dict[str, type[BaseModel]] = {"cluster": Cluster, "scenario": Scenario}
+MODELS: dict[str, type[BaseModel]] = {
+    "cluster": Cluster,
+    "scenario": Scenario,
+    "experiment": Experiment,
+}
 
 
 class _Generator(GenerateJsonSchema):

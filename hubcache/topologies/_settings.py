@@ -6,7 +6,7 @@ from string import Template
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import quote, urlsplit
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
 from hubcache._documents import Document, LocalPath, Size, StrategyName
 
@@ -33,6 +33,10 @@ def _mac(text: str) -> str:
     if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", mac):
         raise ValueError(f"{text!r} is not a unicast MAC address, such as 02:00:00:00:00:01")
     return mac
+
+
+def _hex(value: object) -> object:
+    return int(value, 16) if isinstance(value, str) and value.lower().startswith("0x") else value
 
 
 def _base_url(text: str) -> str:
@@ -247,7 +251,12 @@ class SharedSwitches(Document):
 
     first_table: Annotated[int, Field(ge=0, le=246)] = 0
     """It takes eight tables from this one."""
-    cookie: Annotated[int, Field(ge=1, le=0xFFFF)]
+    cookie: Annotated[
+        int,
+        Field(ge=1, le=0xFFFF),
+        BeforeValidator(_hex),
+        WithJsonSchema({"type": ["integer", "string"]}),
+    ]
     """The top 16 bits of the cookie of each of its rules."""
 
 

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from hubcache.cli._replay import subject
-from hubcache.evaluation.traces.reader import TraceFormat
+from hubcache.emulation.scenario.scenario import load_scenario
+from hubcache.experiments._plan import of_scenario
 from tests.emulation.scenario.test_schedule import CLUSTER
 
 CATALOGUE = {"videos": 1, "segments": 2, "bitrate_kbps": 600}
@@ -18,14 +18,15 @@ def replayed(tmp_path):
         path.write_text(
             json.dumps({"cluster": cluster, "catalogue": catalogue, "players": players})
         )
-        return subject(None, None, TraceFormat(), None, str(path))
+        notes = []
+        return of_scenario(load_scenario(path), notes.append, print), notes
 
     return replayed
 
 
 @pytest.mark.parametrize(("keys", "size"), [({}, 75_000), ({"segment_size": "1 MB"}, 1e6)])
 def test_links_are_weighed_at_the_catalogues_segment_size_unless_one_is_given(replayed, keys, size):
-    comparison, _, _ = replayed({"count": 1}, CLUSTER | keys)
+    comparison, _ = replayed({"count": 1}, CLUSTER | keys)
     assert comparison.cluster.segment_size == size
 
 
@@ -33,6 +34,6 @@ def test_adaptive_viewers_from_a_trace_are_replayed_at_the_middle_rung(replayed,
     (tmp_path / "t.csv").write_text("time,site,video\n0,a,x\n5,b,x\n")
     ladder = {"videos": 1, "segments": 2, "bitrates_kbps": [50, 100, 200]}
     players = {"count": 2, "arrivals": "t.csv", "abr": "bola", "player": "dashjs"}
-    comparison, _, notes = replayed(players, catalogue=ladder)
+    comparison, notes = replayed(players, catalogue=ladder)
     assert [row[:3] for row in comparison.requests] == [(0, 1, "v0/0"), (5, 2, "v0/0")]
     assert notes == ["Every viewer takes 100 kbit/s: in a replay no player adapts."]

@@ -28,6 +28,7 @@ BELOW = {
     "evaluation": {"topologies", "telemetry", "placement", "controller"},
     "emulation": {"topologies", "telemetry", "placement", "controller", "edge", "evaluation"},
 }
+BELOW["experiments"] = set(BELOW) - {"controller", "edge"}
 BELOW["cli"] = set(BELOW)
 # Within a package, a folder imports only those before it. "." is the package's own modules.
 FOLDERS = {

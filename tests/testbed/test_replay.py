@@ -2,8 +2,8 @@
 
 import pytest
 
-from hubcache.cli._replay import scenario_requests
 from hubcache.emulation.run import measure
+from hubcache.experiments._plan import ScenarioRequests
 from tests.evaluation.replays import run
 from tests.testbed.helpers import Bed
 
@@ -29,7 +29,7 @@ def test_what_passes_is_kept_and_served_to_a_neighbour_as_the_replay_says(strate
         assert {reply.source for reply in bed.download_video(near, "v0")} == {"peer; site=r2"}
         assert {reply.source for reply in bed.download_video(far, "v0")} == {"local; site=r2"}
         live = bed.counters().since(before)
-        (first,) = scenario_requests(bed.scenario)
+        (first,) = ScenarioRequests(bed.scenario, print, print)
 
     replayed = run(strategy, bed.scenario.cluster, [first, (9, 1, *first[2:]), (9, 2, *first[2:])])
     assert (replayed.origin_fetches, replayed.peer_hits, replayed.local_hits) == (1, 1, 1)

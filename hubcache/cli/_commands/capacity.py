@@ -40,10 +40,12 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Say how many times a trace's demand the links can carry under each strategy."""
-    from dataclasses import replace
-
+    from hubcache.evaluation.pool import cores
     from hubcache.evaluation.replay.capacity import capacities, capacity_bound, finite
-    from hubcache.evaluation.replay.sweep import BOUND, cores
+    from hubcache.evaluation.replay.sweep import BOUND
+    from hubcache.evaluation.replay.sweep_plan import Comparison
+    from hubcache.evaluation.traces.reader import Trace
+    from hubcache.topologies import load_cluster
 
     how = reading.trace_format(
         trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites
@@ -52,12 +54,14 @@ def command(
         raise InputError(
             f"--strategy: {BOUND} is the bound, which is always given; name a strategy"
         )
-    usual, _, notes = _replay.subject(cluster_file, trace, how, None, None)
-    runs = replace(
-        usual,
+    cluster = load_cluster(cluster_file)
+    runs = Comparison(
+        cluster,
+        Trace.for_cluster(trace, cluster, how),
         strategies=names,
         options=parse_options(option),
-        caches=[cache] if cache else (),
+        own_options={cluster.controller.strategy: cluster.controller.options},
+        cache=cache,
         hub_cache=hub_cache,
         seeds=[seed],
     ).runs()
@@ -67,13 +71,13 @@ def command(
         raise InputError(f"{cluster_file} with {trace}: {error}") from None
     found = capacities(runs, bound, lambda some: _replay.sweep_with_progress(some, jobs or cores()))
     first = found[0][0]
-    notes += first.reading["notes"] if first.reading else []
+    notes = list(first.reading["notes"]) if first.reading else []
     if first.figures.requested_bytes == first.figures.requests:
         notes.append("Every request has size 1, taken as a byte, so only the ratios mean anything.")
     if unrated := sum(not link.rate_mbps for link in first.run.cluster.links):
         notes.append(f"{unrated} of the links have no `rate_mbps`, and count as unlimited.")
     result = {
-        "runs": {each.run.strategy: figures for each, figures in found},
+        "runs": {each.run.label: figures for each, figures in found},
         "bound": {"demand_multiple": finite(bound.demand_multiple), "sites": bound.sites},
         "trace": first.reading,
         "notes": notes,

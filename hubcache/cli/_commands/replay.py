@@ -24,7 +24,8 @@ def command(
         typer.Option(
             "--strategy",
             metavar="NAME",
-            help="Repeatable. Default: none, lru, lru-nearest, adaptive and the bound belady.",
+            help="A name or file.py:Class, after any LABEL=. Repeatable. "
+            "Default: none, lru, lru-nearest, adaptive and the bound belady.",
         ),
     ] = None,
     option: OptionFlag = None,
@@ -59,7 +60,11 @@ def command(
     jobs: _replay.JobsFlag = None,
     output: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Write results.csv, results.json and report.html here."),
+        typer.Option(
+            metavar="DIR",
+            help="Write results.csv, results.json and report.html here. "
+            "Each run is saved as it ends, and is not done again.",
+        ),
     ] = None,
     trace_format: reading.TraceFormatFlag = None,
     columns: reading.ColumnFlag = None,
@@ -71,41 +76,43 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Compare strategies on a trace of requests, without root or packets."""
-    from dataclasses import replace
-
-    from hubcache.evaluation.replay.sweep import cores
-    from hubcache.evaluation.replay.sweep_results import means_of, notes_on, rows_of
+    from hubcache.evaluation.pool import cores
+    from hubcache.evaluation.replay.sweep_plan import FLAGS
+    from hubcache.evaluation.replay.sweep_results import means_of
+    from hubcache.experiments._grid import points
+    from hubcache.experiments._plan import plan
+    from hubcache.experiments._runner import Runner
 
     if replan is not None and not 0 <= replan < math.inf:
         raise InputError(f"--replan: give 0 or more seconds, not {replan:g}")
     how = reading.trace_format(
         trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites
     )
-    usual, about, notes = _replay.subject(cluster_file, trace, how, generate, scenario)
-    comparison = replace(
-        usual,
-        strategies=strategies or usual.strategies,
-        options=parse_options(option),
-        caches=caches or (),
-        hub_cache=hub_cache,
-        seeds=range(seed, seed + seeds),
-        replan_s=usual.replan_s if replan is None else replan,
-    )
-    runs = comparison.runs()
-    if seeds > 1 and not comparison.depends_on_seed:
-        notes.append("Nothing here depends on the seed, so each strategy runs once.")
-    if output:
-        _replay.make_directory(output)
-
-    outcomes = _replay.sweep_with_progress(runs, jobs or cores())
-    notes += notes_on(outcomes)
-    result = {
-        "runs": means_of(outcomes),
-        "rows": rows_of(outcomes),
-        "trace": outcomes[0].reading,
-        "notes": notes,
+    keys, about = _replay.experiment(cluster_file, trace, how, generate, scenario)
+    keys |= {
+        "run": "replay",
+        "strategies": strategies,
+        "options": parse_options(option),
+        "hub_cache": hub_cache,
+        "seeds": range(seed, seed + seeds),
+        "replan_s": replan,
+        "grid": {"cache": dict.fromkeys(caches).keys()} if caches else None,
     }
-    for sentence in notes:
+    planned = plan(points(keys, ""), "", note, FLAGS)
+    processes = min(jobs or cores(), len(planned.rows))
+    with _replay.progress() as advance:
+        runner = Runner(output, processes if processes > 1 else None, None, True, note, advance)
+        found = runner.run(planned)
+    rows = [
+        row | {"links": more["links"]} for row, more in zip(found.rows, found.details, strict=True)
+    ]
+    result = {
+        "runs": means_of(rows),
+        "rows": rows,
+        "trace": found.details[0]["trace"],
+        "notes": found.notes,
+    }
+    for sentence in found.notes:
         note(sentence)
     if as_json:
         print_json(result)

@@ -1,19 +1,13 @@
-"""Replays for every strategy, cache size and seed, side by side on all cores."""
+"""One replay as a value, and many of them side by side."""
 
 import itertools
-import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from dataclasses import dataclass, field
-from multiprocessing.queues import SimpleQueue
-from multiprocessing.synchronize import Event
+from functools import partial
 from typing import Any
 
-from hubcache._errors import HubcacheError
+from hubcache.evaluation.pool import Count, Failure, in_turn, side_by_side
 from hubcache.evaluation.replay.baselines import BASELINES
 from hubcache.evaluation.replay.belady import belady
 from hubcache.evaluation.replay.engine import Figures, replay
@@ -26,11 +20,10 @@ BOUND = "belady"
 """Runs like a strategy, but is a lower bound that knows the future."""
 REPLAY_ONLY = (*BASELINES, BOUND)
 
-Advance = Callable[[int, int], None]
-"""Hears of the runs finished and the requests replayed, both in all."""
+Advance = Callable[[int, int, int], None]
+"""Hears of the runs that have ended, the runs in all, and the requests replayed."""
 
 _CHUNK = 4096
-_TICK_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,6 +40,8 @@ class Run:
     cache_size: float | None = None
     multiple: float = 1
     """The strategy decides as if the demand were this many times as great."""
+    label: str = ""
+    """What results call the strategy."""
 
 
 @dataclass(frozen=True)
@@ -57,33 +52,27 @@ class RunResult:
     """What was found in the trace file, where there is one."""
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def sweep(runs: Sequence[Run], jobs: int, advance: Advance = lambda *_: None) -> list[RunResult]:
     """The outcomes in the order of `runs`. The first failure stops all of them."""
-    if min(jobs, len(runs)) > 1:
-        found = _in_parallel(runs, min(jobs, len(runs)), advance)
-        return [RunResult(run, *each) for run, each in zip(runs, found, strict=True)]
-    outcomes: list[RunResult] = []
+    found: dict[int, RunResult] = {}
     replayed = 0
 
     def count(requests: int) -> None:
         nonlocal replayed
         replayed += requests
-        advance(len(outcomes), replayed)
+        advance(len(found), len(runs), replayed)
 
-    for run in runs:
-        outcomes.append(RunResult(run, *_perform(run, count)))
-        count(0)
-    return outcomes
+    tasks = [partial(perform, run) for run in runs]
+    parallel = min(jobs, len(runs)) > 1
+    with closing(side_by_side(tasks, jobs, count) if parallel else in_turn(tasks, count)) as ended:
+        for index, outcome in ended:
+            if isinstance(outcome, Failure):
+                outcome.raise_(runs[index].label)
+            found[index] = outcome
+    return [found[index] for index in range(len(runs))]
 
 
-_Found = tuple[Figures, dict[str, Any] | None]
-
-
-def _perform(run: Run, count: Callable[[int], None]) -> _Found:
+def perform(run: Run, count: Count) -> RunResult:
     reading = run.requests.read() if isinstance(run.requests, Trace) else None
     requests = itertools.chain.from_iterable(_chunks(reading or run.requests, count))
     network = Network.of(run.cluster)
@@ -94,7 +83,7 @@ def _perform(run: Run, count: Callable[[int], None]) -> _Found:
     else:
         strategy = create_strategy(run.strategy, network, run.options)
         figures = replay(strategy, requests, run.replan_s, run.multiple)
-    return figures, reading.summary() if reading else None
+    return RunResult(run, figures, reading.summary() if reading else None)
 
 
 def _chunks(requests: Iterable[Request], count: Callable[[int], None]) -> Iterator[list[Request]]:
@@ -102,58 +91,3 @@ def _chunks(requests: Iterable[Request], count: Callable[[int], None]) -> Iterat
     while chunk := list(itertools.islice(remaining, _CHUNK)):
         yield chunk
         count(len(chunk))
-
-
-def _in_parallel(runs: Sequence[Run], jobs: int, advance: Advance) -> list[_Found]:
-    # A fork would copy the locks of the progress bar's thread in whatever state they are.
-    context = multiprocessing.get_context("spawn")
-    counts: SimpleQueue[int] = context.SimpleQueue()
-    stop = context.Event()
-    replayed = 0
-    with ProcessPoolExecutor(jobs, context, _Worker.start, (counts, stop)) as pool:
-        try:
-            futures = [pool.submit(_Worker.perform, run) for run in runs]
-            while True:
-                done, waiting = wait(futures, _TICK_S, FIRST_EXCEPTION)
-                while not counts.empty():
-                    replayed += counts.get()
-                found = [future.result() for future in futures if future in done]
-                advance(len(done), replayed)
-                if not waiting:
-                    return found
-        except BrokenProcessPool:
-            raise HubcacheError(
-                "a replay's process died, perhaps for lack of memory; try fewer --jobs"
-            ) from None
-        finally:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
-
-
-class _Worker:
-    """The state of a pool's process."""
-
-    counts: "SimpleQueue[int]"
-    stop: Event
-
-    @classmethod
-    def start(cls, counts: "SimpleQueue[int]", stop: Event) -> None:
-        cls.counts, cls.stop = counts, stop
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers for all
-        threading.Thread(target=cls._end_with_parent, daemon=True).start()
-
-    @classmethod
-    def perform(cls, run: Run) -> _Found:
-        return _perform(run, cls._count)
-
-    @classmethod
-    def _count(cls, requests: int) -> None:
-        if cls.stop.is_set():
-            raise HubcacheError("the sweep was stopped")
-        cls.counts.put(requests)
-
-    @staticmethod
-    def _end_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)

@@ -13,46 +13,60 @@ from hubcache.evaluation.replay.sweep import BOUND, REPLAY_ONLY, Run
 from hubcache.evaluation.traces.reader import Trace
 from hubcache.evaluation.traces.rows import Request
 from hubcache.evaluation.traces.workload import Workload
-from hubcache.placement import Network, create_strategy, strategy_names
-from hubcache.placement._registry import strategy_type
+from hubcache.placement import Network, create_strategy
+from hubcache.placement._choice import StrategyChoice
+from hubcache.placement._registry import is_known, strategy_type, unknown_strategy
 from hubcache.topologies import Cluster
 
 USUAL_STRATEGIES = ("none", "lru", "lru-nearest", "adaptive", BOUND)
 
 
 @dataclass(frozen=True)
+class Naming:
+    """What errors call each setting."""
+
+    strategies: str
+    options: str
+    cache: str
+    hub_cache: str
+
+
+FLAGS = Naming("--strategy", "--option", "--cache", "--hub-cache")
+FILE_KEYS = Naming("strategies", "options", "cache", "hub_cache")
+
+
+@dataclass(frozen=True)
 class Comparison:
-    """The strategies, cache sizes and seeds that are to be compared on some demand."""
+    """The strategies and seeds that are to be compared on some demand."""
 
     cluster: Cluster
     requests: Iterable[Request]
-    strategies: Sequence[str] = USUAL_STRATEGIES
+    strategies: Sequence[str | StrategyChoice] = USUAL_STRATEGIES
     options: Mapping[str, Any] = field(default_factory=dict)
-    """Each goes to all the strategies that have it."""
+    """Each goes to all the strategies that have it, or as `LABEL.KEY` to one."""
     own_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """By strategy, from the cluster or scenario file. `options` override them."""
-    caches: Sequence[str] = ()
-    """Sizes for every site, or percentages of the catalogue. Default: the cluster's own."""
+    cache: str | None = None
+    """A size for every site, or a percentage of the catalogue. Default: the cluster's own."""
     hub_cache: str | None = None
     seeds: Sequence[int] = (1,)
     replan_s: float | None = None
+    naming: Naming = FLAGS
+    catalogues: dict[object, float] = field(default_factory=dict)
+    """The sizes of catalogues, for comparisons that share their demand to share."""
 
     def runs(self) -> list[Run]:
         """Raises InputError now for what would stop a run later."""
-        names = list(dict.fromkeys(self.strategies))
-        self._check(names)
-        runs = []
-        for cache in dict.fromkeys(self.caches) or [None]:
-            size = None if cache is None else self._size("--cache", cache)
-            cluster = self._resized(size)
-            for name in names:
-                if name not in REPLAY_ONLY:
-                    create_strategy(name, Network.of(cluster), self._options_of(name, 0))
-                for seed in self.seeds if self.depends_on_seed else self.seeds[:1]:
-                    requests, options = self._seeded(seed), self._options_of(name, seed)
-                    runs.append(
-                        Run(cluster, requests, name, options, self.replan_s, seed, cache, size)
-                    )
+        self._check_options()
+        size = None if self.cache is None else self._size(self.naming.cache, self.cache)
+        cluster, runs = self._resized(size), []
+        for choice in self._choices:
+            name = choice.name
+            if name not in REPLAY_ONLY:
+                create_strategy(name, Network.of(cluster), self._options_of(choice, 0))
+            for seed in self.seeds if self.depends_on_seed else self.seeds[:1]:
+                given = (self._seeded(seed), name, self._options_of(choice, seed), self.replan_s)
+                runs.append(Run(cluster, *given, seed, self.cache, size, label=choice.label))
         return runs
 
     @cached_property
@@ -60,38 +74,51 @@ class Comparison:
         return (
             isinstance(self.requests, Workload)
             or (isinstance(self.requests, Trace) and self.requests.is_spread)
-            or any(self._options_of(n, 0) != self._options_of(n, 1) for n in self.strategies)
+            or any(self._options_of(c, 0) != self._options_of(c, 1) for c in self._choices)
         )
 
-    @cached_property
+    @property
     def catalogue_size(self) -> float:
         """The sizes of all the videos that are asked for, summed."""
-        return math.fsum(
-            {video: size for _, _, video, size in self._seeded(self.seeds[0])}.values()
-        )
+        requests = self._seeded(self.seeds[0])
+        key = requests if isinstance(requests, Trace | Workload) else object()
+        if key not in self.catalogues:
+            self.catalogues[key] = math.fsum({video: size for *_, video, size in requests}.values())
+        return self.catalogues[key]
 
-    def _check(self, names: Sequence[str]) -> None:
-        known = [*strategy_names(), *REPLAY_ONLY]
-        for name in names:
-            if name not in known:
+    @cached_property
+    def _choices(self) -> list[StrategyChoice]:
+        choices: dict[str, StrategyChoice] = {}
+        for choice in map(StrategyChoice.of, self.strategies):
+            if not (choice.name in REPLAY_ONLY or is_known(choice.name)):
                 raise InputError(
-                    f"--strategy: unknown strategy {name!r}; choose from {', '.join(known)}"
+                    f"{self.naming.strategies}: {unknown_strategy(choice.name, *REPLAY_ONLY)}"
                 )
-        taken = [key for name in names for key in _fields(name)]
-        for key in self.options:
-            if key not in taken:
+            if choices.setdefault(choice.label, choice) != choice:
                 raise InputError(
-                    f"--option: {key!r} is not an option of {' or '.join(names)}"
+                    f"{self.naming.strategies}: two are called {choice.label!r}; label them apart"
+                )
+            if choice.name in REPLAY_ONLY and choice.options:
+                raise InputError(f"{self.naming.strategies}: {choice.name} has no options")
+        return list(choices.values())
+
+    def _check_options(self) -> None:
+        taken = [key for choice in self._choices for key in _keys(choice)]
+        for key in self.options:
+            if _loosely(key) not in taken:
+                labels = " or ".join(choice.label for choice in self._choices)
+                raise InputError(
+                    f"{self.naming.options}: {key!r} is not an option of {labels}"
                     f"{suggestion(key, taken)}"
                 )
 
-    def _options_of(self, name: str, seed: int) -> dict[str, Any]:
-        fields = _fields(name)
-        given = {key: value for key, value in self.options.items() if key in fields}
+    def _options_of(self, choice: StrategyChoice, seed: int) -> dict[str, Any]:
+        keys, given = _keys(choice), {_loosely(key): value for key, value in self.options.items()}
         return {
-            **({"seed": seed} if "seed" in fields else {}),
-            **self.own_options.get(name, {}),
-            **given,
+            **({"seed": seed} if "seed" in keys else {}),
+            **self.own_options.get(choice.name, {}),
+            **choice.options,
+            **{option: given[key] for key, option in keys.items() if key in given},
         }
 
     def _seeded(self, seed: int) -> Iterable[Request]:
@@ -116,7 +143,9 @@ class Comparison:
             sizes = {site.name: size for site in cluster.sites if site.has_edge}
         if self.hub_cache is not None:
             unlimited = self.hub_cache.strip().lower() == "unlimited"
-            sizes[cluster.hub] = None if unlimited else self._size("--hub-cache", self.hub_cache)
+            sizes[cluster.hub] = (
+                None if unlimited else self._size(self.naming.hub_cache, self.hub_cache)
+            )
         sites = tuple(
             site.model_copy(update={"cache": sizes.get(site.name, site.cache)})
             for site in cluster.sites
@@ -124,5 +153,15 @@ class Comparison:
         return cluster.model_copy(update={"sites": sites})
 
 
-def _fields(name: str) -> list[str]:
-    return [] if name in REPLAY_ONLY else list(strategy_type(name).options_type.model_fields)
+def _keys(choice: StrategyChoice) -> dict[str, str]:
+    """The options that a strategy has, by each key that sets one. Later keys win."""
+    if choice.name in REPLAY_ONLY:
+        return {}
+    options = strategy_type(choice.name).options_type.model_fields
+    return {
+        _loosely(f"{to}{option}"): option for to in ("", f"{choice.label}.") for option in options
+    }
+
+
+def _loosely(key: str) -> str:
+    return key.strip().lower().replace("-", "_")

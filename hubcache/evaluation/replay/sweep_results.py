@@ -14,33 +14,25 @@ from hubcache.placement import Strategy
 from hubcache.placement._registry import strategy_type
 
 
-def rows_of(outcomes: Sequence[RunResult]) -> list[dict[str, Any]]:
-    """One for each strategy, cache size and seed."""
-    return [
-        {
-            "strategy": outcome.run.strategy,
-            "cache": outcome.run.cache,
-            "cache_size": _tidy(outcome.run.cache_size),
-            "seed": outcome.run.seed,
-            **{name: _tidy(value) for name, value in outcome.figures.numbers().items()},
-            "links": _mean_links([outcome.figures]),
-        }
-        for outcome in outcomes
-    ]
+def figures_as_data(figures: Figures) -> dict[str, Any]:
+    links = figures.traffic.rows() if figures.traffic else None
+    return {name: tidy(value) for name, value in figures.numbers().items()} | {
+        "links": links and [row | {"bytes": tidy(row["bytes"])} for row in links]
+    }
 
 
-def means_of(outcomes: Sequence[RunResult]) -> dict[str, dict[str, Any]]:
+def means_of(rows: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """Over the seeds, by strategy. With several cache sizes, the keys are STRATEGY@CACHE."""
-    several = len({outcome.run.cache for outcome in outcomes}) > 1
-    groups: dict[str, list[Figures]] = {}
-    for outcome in outcomes:
-        run = outcome.run
-        key = f"{run.strategy}@{run.cache}" if several else run.strategy
-        groups.setdefault(key, []).append(outcome.figures)
+    several = len({row["cache"] for row in rows}) > 1
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        key = f"{row['strategy']}@{row['cache']}" if several else row["strategy"]
+        groups.setdefault(key, []).append(row)
     return {
         key: {
-            name: None if value is None else _tidy(fmean(getattr(each, name) for each in group))
-            for name, value in group[0].numbers().items()
+            name: None if value is None else tidy(fmean(row[name] for row in group))
+            for name, value in group[0].items()
+            if name not in ("strategy", "cache", "cache_size", "seed", "links")
         }
         | {"links": _mean_links(group)}
         for key, group in groups.items()
@@ -53,17 +45,16 @@ def notes_on(outcomes: Sequence[RunResult]) -> list[str]:
 
 def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as output:
-        writer = csv.DictWriter(
-            output, [key for key in rows[0] if key != "links"], extrasaction="ignore"
-        )
+        columns = dict.fromkeys(key for row in rows for key in row if key != "links")
+        writer = csv.DictWriter(output, columns, extrasaction="ignore")
         writer.writeheader()
         writer.writerows(rows)
 
 
-def _mean_links(group: Sequence[Figures]) -> list[dict[str, Any]] | None:
-    tables = [figures.traffic.rows() for figures in group if figures.traffic]
+def _mean_links(group: Sequence[dict[str, Any]]) -> list[dict[str, Any]] | None:
+    tables = [row["links"] for row in group if row["links"] is not None]
     means = [
-        same[0] | {"bytes": _tidy(fmean(row["bytes"] for row in same))}
+        same[0] | {"bytes": tidy(fmean(row["bytes"] for row in same))}
         for same in zip(*tables, strict=True)
     ]
     return means if tables else None
@@ -120,7 +111,7 @@ def _plan_gap_s(outcome: RunResult) -> float:
     return duration_s * requests_between_plans(requests) / max(requests, 1)
 
 
-def _tidy(value: float | None) -> float | None:
+def tidy(value: float | None) -> float | None:
     """The last digits of a long sum are noise, and a count should read as one."""
     if value is None:
         return None

@@ -3,14 +3,17 @@
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from scipy.special import stdtrit
 
-from hubcache._units import format_size
+from hubcache._units import format_size, parse_size
 
 Row = Mapping[str, Any]
+Point = tuple[Any, ...]
+"""A value for each key of the grid."""
 
 BOUND = "belady"
 """The strategy whose rows are a lower bound and not a contender."""
@@ -20,7 +23,7 @@ BOUND = "belady"
 class Metric:
     key: str
     label: str
-    unit: Literal["ms", "bytes", "count", "share", "kbps", "ratio", "score"]
+    unit: Literal["ms", "bytes", "count", "share", "kbps", "ratio", "score", "times"]
     headline: bool = False
     """Plotted and compared."""
     more_is_better: bool = False
@@ -37,6 +40,8 @@ VIEWING = (
 )
 METRICS = (
     *VIEWING,
+    Metric("demand_multiple", "Demand carried", "times", headline=True, more_is_better=True),
+    Metric("busy_hour_multiple", "In the busy hour", "times", headline=True, more_is_better=True),
     Metric("mean_delay_ms", "Mean delay", "ms", headline=True),
     Metric("mean_fetch_ms", "Mean fetch time", "ms", headline=True),
     Metric("p50_delay_ms", "Median delay", "ms"),
@@ -58,6 +63,8 @@ METRICS = (
     Metric("retries", "Retries", "count"),
     Metric("stalls", "Stalls", "count"),
     Metric("steered_packets", "Steered packets", "count"),
+    Metric("planned_hits", "Hits on planned replicas", "count"),
+    Metric("opportunistic_hits", "Hits on what was kept in passing", "count"),
     Metric("replicas_kept", "Replicas kept in passing", "count"),
     Metric("replicas_filled", "Replicas filled", "count"),
     Metric("replicas_dropped", "Replicas dropped", "count"),
@@ -86,17 +93,25 @@ class Estimate:
 
 
 class Results:
-    """Rows of a sweep, grouped by strategy and cache size."""
+    """Rows of a sweep, grouped by strategy and by the point of the grid."""
 
-    def __init__(self, rows: Sequence[Row]) -> None:
+    def __init__(self, rows: Sequence[Row], grid: Sequence[str] = ("cache",)) -> None:
+        self.grid = list(grid)
         rows = [_with_busiest_link(row) for row in rows]
         self.strategies = sorted(
             dict.fromkeys(r["strategy"] for r in rows), key=lambda s: s == BOUND
         )
         self.contenders = [name for name in self.strategies if name != BOUND]
-        sizes = {row.get("cache"): row.get("cache_size") for row in rows}
-        self.cache_sizes = dict(sorted(sizes.items(), key=lambda item: item[1] or 0))
-        self.caches: list[str | None] = list(self.cache_sizes)
+        self.places = {self.point(row): _place(row, grid) for row in rows}
+        """Where each point lies along the grid's first key, if that is a number."""
+        points = list(self.places)
+        if all(place is not None for place in self.places.values()):
+            points.sort(key=lambda point: self.places[point] or 0)
+        self.panels: dict[str, list[Point]] = {}
+        """The points that differ only in the first key, by a title that gives the others."""
+        for point in points:
+            self.panels.setdefault(_title(self.grid[1:], point[1:]), []).append(point)
+        self.points = [point for panel in self.panels.values() for point in panel]
         self.seeds = list(dict.fromkeys(row.get("seed") for row in rows))
         self.metrics = [m for m in METRICS if any(row.get(m.key) is not None for row in rows)]
         self.headlines = [metric for metric in self.metrics if metric.headline]
@@ -106,24 +121,32 @@ class Results:
             row.get("requests") and (row.get("requested_bytes") or math.inf) < 100 * row["requests"]
             for row in rows
         )
-        self._groups: dict[tuple[str, str | None], list[Row]] = {}
+        self._groups: dict[tuple[str, Point], list[Row]] = {}
         for row in rows:
-            self._groups.setdefault((row["strategy"], row.get("cache")), []).append(row)
+            self._groups.setdefault((row["strategy"], self.point(row)), []).append(row)
 
-    def estimate(self, strategy: str, cache: str | None, metric: Metric) -> Estimate | None:
-        return Estimate.of(_value(row, metric) for row in self._groups.get((strategy, cache), ()))
+    def point(self, row: Row) -> Point:
+        return tuple(row.get(key) for key in self.grid)
 
-    def change(
-        self, strategy: str, baseline: str, cache: str | None, metric: Metric
-    ) -> Estimate | None:
+    def title(self, point: Point) -> str:
+        """Empty where there is no grid."""
+        return _title(self.grid, point)
+
+    def has(self, points: Sequence[Point], metric: Metric) -> bool:
+        return any(self.estimate(s, point, metric) for s in self.strategies for point in points)
+
+    def estimate(self, strategy: str, point: Point, metric: Metric) -> Estimate | None:
+        return Estimate.of(_value(row, metric) for row in self._groups.get((strategy, point), ()))
+
+    def change(self, strategy: str, baseline: str, point: Point, metric: Metric) -> Estimate | None:
         """The change from the baseline, seed by seed, as both saw the same requests.
 
         It is relative, but a difference for a score or a ratio, whose baseline may well be zero.
         """
-        base = {r.get("seed"): r.get(metric.key) for r in self._groups.get((baseline, cache), ())}
+        base = {r.get("seed"): r.get(metric.key) for r in self._groups.get((baseline, point), ())}
         pairs = [
             (row[metric.key], reference)
-            for row in self._groups.get((strategy, cache), ())
+            for row in self._groups.get((strategy, point), ())
             if row.get(metric.key) is not None
             and (reference := base.get(row.get("seed"))) is not None
         ]
@@ -131,8 +154,8 @@ class Results:
             return Estimate.of(value - reference for value, reference in pairs)
         return Estimate.of(value / reference - 1 for value, reference in pairs if reference)
 
-    def blank_views(self, strategy: str, cache: str | None) -> int:
-        rows = self._groups.get((strategy, cache), ())
+    def blank_views(self, strategy: str, point: Point) -> int:
+        rows = self._groups.get((strategy, point), ())
         return sum(row.get("views_without_picture", 0) for row in rows)
 
     def write(self, value: float, metric: Metric) -> str:
@@ -142,6 +165,8 @@ class Results:
             return f"{value:.2%}"
         if metric.unit == "score":
             return f"{value:z.3f}".replace("-", "−")
+        if metric.unit == "times":
+            return f"{value:,.{2 if value < 100 else 0}f}×"
         if metric.unit == "kbps":
             return f"{value:,.0f} kbit/s"
         if metric.unit == "ms":
@@ -149,6 +174,21 @@ class Results:
         if metric.unit == "bytes" and self.in_bytes:
             return format_size(value, decimals=2 if _leads_with_one_digit(value) else 1)
         return f"{value:,.0f}" if value >= 100 or value == round(value) else f"{value:.1f}"
+
+
+def _title(keys: Sequence[str], values: Point) -> str:
+    return ", ".join(
+        f"Cache of {value} per site" if key == "cache" else f"{key} = {value}"
+        for key, value in zip(keys, values, strict=True)
+        if value is not None
+    )
+
+
+def _place(row: Row, grid: Sequence[str]) -> float | None:
+    value = row.get("cache_size" if grid[0] == "cache" else grid[0]) if grid else None
+    with suppress(ValueError):
+        return None if value is None else parse_size(value) if isinstance(value, str) else value
+    return None
 
 
 def _with_busiest_link(row: Row) -> Row:

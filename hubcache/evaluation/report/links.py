@@ -2,7 +2,7 @@
 
 import statistics
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from matplotlib.ticker import EngFormatter
 
@@ -14,11 +14,11 @@ WAYS_DRAWN = 12
 Way = tuple[str, str]
 
 
-def link_loads(rows: Sequence[Row], cache: str | None) -> dict[Way, dict[str, float]]:
+def link_loads(rows: Iterable[Row]) -> dict[Way, dict[str, float]]:
     """Each direction's mean bytes over the seeds, by strategy, with the busiest first."""
     seeds: defaultdict[str, list[dict[Way, float]]] = defaultdict(list)
     for row in rows:
-        if row.get("links") and row.get("cache") == cache:
+        if row.get("links"):
             seeds[row["strategy"]].append({(e["from"], e["to"]): e["bytes"] for e in row["links"]})
     ways = dict.fromkeys(way for runs in seeds.values() for run in runs for way in run)
     loads = {

@@ -2,18 +2,28 @@
 
 import shlex
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from hubcache import __version__
-from hubcache.evaluation.report.data import BOUND, SOURCES, VIEWING, Estimate, Metric, Results, Row
+from hubcache.evaluation.report.data import (
+    BOUND,
+    SOURCES,
+    VIEWING,
+    Estimate,
+    Metric,
+    Point,
+    Results,
+    Row,
+)
 from hubcache.evaluation.report.links import WAYS_DRAWN, draw_loads, link_loads
 from hubcache.evaluation.report.plots import SOURCE_COLOURS, Plots
 from hubcache.evaluation.report.timelines import LINKS_DRAWN, Timelines
 
+_POINTS_DRAWN = 12
 _BASELINES = ("lru-nearest", "lru", "none")
 # The factor, the decimals and the unit of the changes that are differences.
 _CHANGES = {"score": (1, 3, ""), "ratio": (100, 2, " points")}
@@ -35,14 +45,15 @@ def write_report(
     title: str,
     notes: Sequence[str] = (),
     about: Mapping[str, object] | None = None,
+    grid: Sequence[str] = ("cache",),
 ) -> None:
-    """Write the report of `rows`: one for each strategy, cache size and seed.
+    """Write the report of `rows`: one for each strategy, point of the grid and seed.
 
-    A row holds `strategy`, any of `cache` (a label), `cache_size`, `seed`, `events`, `links`,
+    A row holds `strategy`, any of the keys of `grid`, `cache_size`, `seed`, `events`, `links`,
     `viewers` and `timeline`, and the figures that it has of those in `data`. `about` says what the
     run was made of.
     """
-    results = Results(rows)
+    results = Results(rows, grid)
     plots = Plots(results)
     sections = [
         f"<h1>{escape(title)}</h1><p>{_scope(results)}</p>",
@@ -75,32 +86,42 @@ def write_emulation_report(path: Path, result: Mapping[str, Any]) -> None:
     rows, notes = [], []
     about = {"Scenario": result["scenario"]}
     for strategy, run in result["runs"].items():
-        names = ("local", "peer", "hub", "origin")
-        hits = {s.key: run["sources"].get(name, 0) for s, name in zip(SOURCES, names, strict=True)}
-        rows.append({"strategy": strategy, **run, **hits})
+        rows.append({"strategy": strategy, **emulation_row(run)})
         about |= {
             key.replace("_", " ").capitalize(): value for key, value in run["platform"].items()
         }
-        if run["failed"] or run["corrupt"]:
-            notes.append(f"{strategy}: {run['failed']} segments failed, {run['corrupt']} corrupt.")
-        if blank := run.get("views_without_picture"):
-            notes.append(f"{strategy}: {blank} of the views never got a picture.")
         if run.get("warmup_s"):
             about["Warm-up"] = f"The first {run['warmup_s']:g} s are left out of the figures"
-        notes += [f"{strategy}: {n} of the fetches met: {e}." for e, n in run["errors"].items()]
-        if run["cpu"]["bottleneck"]:
-            notes.append(
-                f"{strategy}: the CPU was saturated for {run['cpu']['saturated_share']:.0%} of the "
-                "run, so fetch times reflect the machine as well as the links."
-            )
+        notes += [f"{strategy}: {note}" for note in emulation_notes(run)]
     write_report(path, rows, title=f"Emulation of {result['scenario']}", notes=notes, about=about)
+
+
+def emulation_row(run: Mapping[str, Any]) -> dict[str, Any]:
+    """A run on packets, with its sources under the names that replay gives them."""
+    names = ("local", "peer", "hub", "origin")
+    return {**run} | {s.key: run["sources"].get(n, 0) for s, n in zip(SOURCES, names, strict=True)}
+
+
+def emulation_notes(run: Mapping[str, Any]) -> Iterator[str]:
+    if run["failed"] or run["corrupt"]:
+        yield f"{run['failed']} segments failed, {run['corrupt']} corrupt."
+    if blank := run.get("views_without_picture"):
+        yield f"{blank} of the views never got a picture."
+    yield from (f"{count} of the fetches met: {error}." for error, count in run["errors"].items())
+    if run["cpu"]["bottleneck"]:
+        yield (
+            f"the CPU was saturated for {run['cpu']['saturated_share']:.0%} of the "
+            "run, so fetch times reflect the machine as well as the links."
+        )
 
 
 def _scope(results: Results) -> str:
     count = len(results.contenders)
     scope = f"{count} {'strategy' if count == 1 else 'strategies'}"
-    if len(results.caches) > 1:
-        scope += f" at {len(results.caches)} cache sizes"
+    if len(results.points) > 1:
+        scope += (
+            f" at {len(results.points)} {'cache sizes' if results.grid == ['cache'] else 'points'}"
+        )
     if len(results.seeds) == 1:
         return f"{scope}, run once each, so there are no confidence intervals."
     return (
@@ -113,10 +134,12 @@ def _comparison(results: Results, plots: Plots) -> str:
     contenders = results.contenders
     viewing = [metric for metric in results.headlines if metric in VIEWING]
     delivery = [metric for metric in results.headlines if metric not in VIEWING]
-    # An emulation has the baseline of its table in the terminal.
-    preferred = ("lru",) if viewing else _BASELINES
+    more = [m.label.lower() for m in results.headlines if m.more_is_better and m not in VIEWING]
+    more = ["the score and the bitrate"] * bool(viewing) + more[:1]
+    text = f"Less is better, but for {' and '.join(more)}." if more else "Less is better."
+    # An emulation, or a capacity, has the baseline of its table in the terminal.
+    preferred = ("lru",) if more else _BASELINES
     baseline = next((s for s in (*preferred, *contenders) if s in contenders), BOUND)
-    text = "Less is better, but for the score and the bitrate." if viewing else "Less is better."
     text += " Traffic includes cache fills."
     if not results.in_bytes:
         text += " It is counted in the trace's own unit of size."
@@ -127,19 +150,20 @@ def _comparison(results: Results, plots: Plots) -> str:
             if (len(results.seeds) > 1)
             else "."
         )
-    if any(results.blank_views(s, cache) for s in contenders for cache in results.caches):
+    if any(results.blank_views(s, point) for s in contenders for point in results.points):
         text += " A strategy that left more views without a picture is credited with no gain."
     if BOUND in results.strategies:
         text += f" {BOUND} knows the future and pools all storage: it is a bound, not a strategy."
     parts = [f'<h2>Comparison</h2><p>{text}</p><div class="even">']
-    for cache in results.caches:
-        if cache is not None or len(results.caches) > 1:
-            parts.append(f"<h3>{_cache_title(cache)}</h3>")
-        for metrics in filter(None, (viewing, delivery)):
+    for point in results.points:
+        if title := results.title(point):
+            parts.append(f"<h3>{escape(title)}</h3>")
+        found = ([m for m in metrics if results.has([point], m)] for metrics in (viewing, delivery))
+        for metrics in filter(None, found):
             rows = [
                 [
                     _swatch(plots.colour(strategy), strategy),
-                    *(_compared(results, strategy, baseline, cache, m) for m in metrics),
+                    *(_compared(results, strategy, baseline, point, m) for m in metrics),
                 ]
                 for strategy in results.strategies
             ]
@@ -147,14 +171,12 @@ def _comparison(results: Results, plots: Plots) -> str:
     return "".join(parts) + "</div>"
 
 
-def _compared(
-    results: Results, strategy: str, baseline: str, cache: str | None, metric: Metric
-) -> str:
-    estimate = results.estimate(strategy, cache, metric)
+def _compared(results: Results, strategy: str, baseline: str, point: Point, metric: Metric) -> str:
+    estimate = results.estimate(strategy, point, metric)
     text = _figure(results, estimate, metric)
     # Serving fewer viewers saves traffic and leaves the rest more, which is no gain.
-    blank = {name: results.blank_views(name, cache) for name in results.strategies}
-    if strategy != baseline and (change := results.change(strategy, baseline, cache, metric)):
+    blank = {name: results.blank_views(name, point) for name in results.strategies}
+    if strategy != baseline and (change := results.change(strategy, baseline, point, metric)):
         clear = abs(change.mean) > max(change.margin or 0, 0.0005)
         gained = (change.mean > 0) == metric.more_is_better
         clear &= not gained or blank[strategy] <= blank[baseline]
@@ -165,7 +187,7 @@ def _compared(
         text += f'<small class="change {verdict}">{amount}{margin}</small>'
     # Figures that are written alike share the shading.
     fit = [name for name in results.contenders if blank[name] == min(blank.values())]
-    means = [e.mean for s in fit if (e := results.estimate(s, cache, metric))]
+    means = [e.mean for s in fit if (e := results.estimate(s, point, metric))]
     written = [results.write(mean, metric) for mean in sorted(means, reverse=metric.more_is_better)]
     contested = strategy in fit and len(set(written)) > 1
     best = estimate and contested and results.write(estimate.mean, metric) == written[0]
@@ -182,12 +204,19 @@ def _figure(results: Results, estimate: Estimate | None, metric: Metric) -> str:
 
 
 def _plots(results: Results, plots: Plots) -> str:
-    figures = _figures((metric.label, plots.metric(metric)) for metric in results.headlines)
-    if len(results.caches) == 1:
-        viewed = any(metric in VIEWING for metric in results.headlines)
-        return f"<h2>{'Viewing, delay' if viewed else 'Delay'} and traffic</h2>{figures}"
+    figures = _figures(
+        (escape(": ".join(filter(None, (title, metric.label)))), plots.metric(points, metric))
+        for title, points in results.panels.items()
+        for metric in results.headlines
+        if results.has(points, metric)
+    )
+    viewed = any(metric in VIEWING for metric in results.headlines)
+    heading = f"{'Viewing, delay' if viewed else 'Delay'} and traffic"
+    if len(results.points) == len(results.panels):
+        return f"<h2>{heading}</h2>{figures}"
     legend = _legend((plots.colour(strategy), strategy) for strategy in results.strategies)
-    return f"<h2>Delay and traffic by cache size</h2>{legend}{figures}"
+    along = "cache size" if results.grid[0] == "cache" else escape(results.grid[0])
+    return f"<h2>{heading} by {along}</h2>{legend}{figures}"
 
 
 def _timelines(rows: Sequence[Row], plots: Plots) -> str:
@@ -206,18 +235,22 @@ def _timelines(rows: Sequence[Row], plots: Plots) -> str:
 
 
 def _links(rows: Sequence[Row], results: Results, plots: Plots) -> str:
-    found = {cache: loads for cache in results.caches if (loads := link_loads(rows, cache))}
+    at = {
+        p: [row for row in rows if results.point(row) == p] for p in results.points[:_POINTS_DRAWN]
+    }
+    found = {point: loads for point in at if (loads := link_loads(at[point]))}
     if not found:
         return ""
     first = next(iter(found.values()))
     text = "Traffic in each direction of a radio link, with fills, the busiest first."
     if len(first) > WAYS_DRAWN:
         text += f" These are {WAYS_DRAWN} of {len(first)} directions."
+    text += _first_points(results)
     legend = _legend((plots.colour(strategy), strategy) for strategy in next(iter(first.values())))
-    swept = len(results.caches) > 1
+    swept = len(results.points) > 1
     figures = (
-        (_cache_title(cache) if swept else "", draw_loads(loads, plots, results.in_bytes))
-        for cache, loads in found.items()
+        (escape(results.title(point)) if swept else "", draw_loads(loads, plots, results.in_bytes))
+        for point, loads in found.items()
     )
     return f"<h2>Load on each link</h2><p>{text}</p>{legend}{_figures(figures, 'wide')}"
 
@@ -247,12 +280,15 @@ def _sources(results: Results, plots: Plots) -> str:
     legend = _legend(zip(SOURCE_COLOURS, (source.label for source in SOURCES), strict=True))
     figures = _figures(
         (
-            _cache_title(cache) if len(results.caches) > 1 else "Share of requests",
-            plots.sources(cache),
+            escape(results.title(point)) if len(results.points) > 1 else "Share of requests",
+            plots.sources(point),
         )
-        for cache in results.caches
+        for point in results.points[:_POINTS_DRAWN]
+        if results.has([point], SOURCES[0])
     )
-    return f"<h2>Where requests were served from</h2>{legend}{figures}"
+    return (
+        f"<h2>Where requests were served from</h2><p>{_first_points(results)}</p>{legend}{figures}"
+    )
 
 
 def _events(rows: Sequence[Row]) -> str:
@@ -269,18 +305,18 @@ def _events(rows: Sequence[Row]) -> str:
 def _all_figures(results: Results) -> str:
     metrics = [*results.metrics, *(SOURCES if results.has_sources else ())]
     parts = ["<h2>All figures</h2>"]
-    for cache in results.caches:
+    for point in results.points:
         rows = [
             [f"Served from: {m.label.lower()}" if m in SOURCES else m.label]
             + [
-                f"<td>{_figure(results, results.estimate(strategy, cache, m), m)}</td>"
+                f"<td>{_figure(results, results.estimate(strategy, point, m), m)}</td>"
                 for strategy in results.strategies
             ]
             for m in metrics
         ]
         table = _table(["Figure", *results.strategies], rows)
-        folded = f"<details><summary>{_cache_title(cache)}</summary>{table}</details>"
-        parts.append(folded if len(results.caches) > 1 else table)
+        folded = f"<details><summary>{escape(results.title(point))}</summary>{table}</details>"
+        parts.append(folded if len(results.points) > 1 else table)
     return "".join(parts)
 
 
@@ -291,8 +327,9 @@ def _notes(notes: Sequence[str]) -> str:
 
 def _provenance(results: Results, about: Mapping[str, object]) -> str:
     seeds = ", ".join(str(seed) for seed in results.seeds if seed is not None)
+    program = Path(sys.argv[0]).name.replace("__main__.py", "hubcache")
     facts = {
-        "Command": shlex.join(["hubcache", *sys.argv[1:]]),
+        "Command": shlex.join([program, *sys.argv[1:]]),
         **about,
         **({"Seeds": seeds} if seeds else {}),
         "Version": f"hubcache {__version__}",
@@ -302,9 +339,10 @@ def _provenance(results: Results, about: Mapping[str, object]) -> str:
     return f"<h2>How this was produced</h2><dl>{items}</dl>"
 
 
-def _cache_title(cache: str | None) -> str:
+def _first_points(results: Results) -> str:
+    count = len(results.points)
     return (
-        "Caches as in the cluster file" if cache is None else f"Cache of {escape(cache)} per site"
+        f" The first {_POINTS_DRAWN} of {count} points are drawn." if count > _POINTS_DRAWN else ""
     )
 
 

@@ -1,6 +1,7 @@
 """The plots of a report, as SVG that can stand inside an HTML page."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -9,11 +10,12 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullLocator, PercentFormatter
 
 from hubcache.evaluation.papers.figures import COLOURS
-from hubcache.evaluation.report.data import BOUND, SOURCES, Metric, Results
+from hubcache.evaluation.report.data import BOUND, SOURCES, Metric, Point, Results
 
 SOURCE_COLOURS = ("#0b4f7c", "#3f8fc0", "#a9d0e8", "#e8a15c")
 LINE_COLOURS = (*COLOURS, "#7a5195", "#8c6d31", "#222222", "#9aa83a")
@@ -48,33 +50,38 @@ class Plots:
             return "#8a939b"
         return LINE_COLOURS[self._results.strategies.index(strategy) % len(LINE_COLOURS)]
 
-    def metric(self, metric: Metric) -> str:
-        """Lines over the cache sizes where there are several, and else a bar a strategy."""
-        results = self._results
-        swept = len(results.caches) > 1
-        with panel(3 if swept else _bars_inches(len(results.strategies))) as (figure, axes):
-            if swept:
-                self._lines(axes, metric)
-            else:
-                self._bars(axes, metric)
-            plain = {"ms": "{x:g} ms", "kbps": "{x:g}", "ratio": "{x:.1%}", "score": "{x:g}"}
-            unit = "B" if metric.unit == "bytes" and results.in_bytes else ""
-            (axes.yaxis if swept else axes.xaxis).set_major_formatter(
-                plain.get(metric.unit) or EngFormatter(unit)
-            )
+    def metric(self, points: Sequence[Point], metric: Metric) -> str:
+        height_inches = 3 if len(points) > 1 else _bars_inches(len(self._results.strategies))
+        with panel(height_inches) as (figure, axes):
+            self.draw(axes, points, metric)
             return self.svg(figure)
 
-    def _lines(self, axes: Axes, metric: Metric) -> None:
+    def draw(self, axes: Axes, points: Sequence[Point], metric: Metric) -> Axis:
+        """Lines along several points, and else a bar a strategy. Gives the axis of the values."""
+        if len(points) > 1:
+            self._lines(axes, points, metric)
+        else:
+            self._bars(axes, points[0], metric)
+        plain = {"ms": "{x:g} ms", "ratio": "{x:.1%}", "times": "{x:g}×"}
+        plain |= dict.fromkeys(("kbps", "score"), "{x:g}")
+        unit = "B" if metric.unit == "bytes" and self._results.in_bytes else ""
+        axis = axes.yaxis if len(points) > 1 else axes.xaxis
+        axis.set_major_formatter(plain.get(metric.unit) or EngFormatter(unit))
+        return axis
+
+    def _lines(self, axes: Axes, along: Sequence[Point], metric: Metric) -> None:
         results = self._results
-        sizes = [size or 0 for size in results.cache_sizes.values()]
-        to_scale = min(sizes) > 0 and len(set(sizes)) == len(sizes) and max(sizes) < float("inf")
+        sizes = [math.nan if (size := results.places[p]) is None else size for p in along]
+        to_scale = all(map(math.isfinite, sizes)) and len(set(sizes)) == len(sizes)
         places = sizes if to_scale else list(range(len(sizes)))
         for index, strategy in enumerate(results.strategies):
             points = [
                 (place, estimate)
-                for place, cache in zip(places, results.caches, strict=True)
-                if (estimate := results.estimate(strategy, cache, metric))
+                for place, point in zip(places, along, strict=True)
+                if (estimate := results.estimate(strategy, point, metric))
             ]
+            if not points:
+                continue
             axes.errorbar(
                 [place for place, _ in points],
                 [estimate.mean for _, estimate in points],
@@ -83,20 +90,22 @@ class Plots:
                 linestyle="--" if strategy == BOUND else "-",
                 marker="" if strategy == BOUND else _MARKERS[index % len(_MARKERS)],
                 markersize=4,
+                label=short_name(strategy),
                 capsize=3 if len(results.seeds) > 1 else 0,
                 elinewidth=1,
             )
-        if to_scale and max(sizes) >= 8 * min(sizes):
+        if to_scale and max(sizes) >= 8 * min(sizes) > 0:
             axes.set_xscale("log")
             axes.xaxis.set_minor_locator(NullLocator())
-        axes.set_xticks(places, [cache or "as in the file" for cache in results.caches])
-        axes.set_xlabel("Cache per site")
-        axes.set_ylim(0, axes.get_ylim()[1] * 1.04)
+        axes.set_xticks(places, [str(point[0])[-20:] for point in along])
+        axes.set_xlabel("Cache per site" if results.grid[0] == "cache" else results.grid[0])
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, 0) if metric.unit == "score" else 0, high + abs(high) * 0.04)
         axes.grid(axis="y")
 
-    def _bars(self, axes: Axes, metric: Metric) -> None:
+    def _bars(self, axes: Axes, point: Point, metric: Metric) -> None:
         results = self._results
-        found = {s: results.estimate(s, results.caches[0], metric) for s in results.strategies}
+        found = {s: results.estimate(s, point, metric) for s in results.strategies}
         estimates = {strategy: estimate for strategy, estimate in found.items() if estimate}
         bars = axes.barh(
             range(len(estimates)),
@@ -115,14 +124,14 @@ class Plots:
         axes.locator_params(axis="x", nbins=5)
         axes.grid(axis="x")
 
-    def sources(self, cache: str | None) -> str:
+    def sources(self, point: Point) -> str:
         """Each strategy's requests, split by where they were served from."""
         results = self._results
         with panel(_bars_inches(len(results.contenders))) as (figure, axes):
             for row, strategy in enumerate(results.contenders):
                 left = 0.0
                 for index, source in enumerate(SOURCES):
-                    estimate = results.estimate(strategy, cache, source)
+                    estimate = results.estimate(strategy, point, source)
                     share = estimate.mean if estimate else 0
                     axes.barh(row, share, 0.62, left, color=SOURCE_COLOURS[index])
                     if share >= 0.08:
@@ -165,11 +174,16 @@ def panel(
         yield figure, figure.axes[0]
 
 
+def short_name(strategy: str) -> str:
+    """A strategy in a file is known by its file's name and its class."""
+    return strategy.rpartition("/")[2] if ".py:" in strategy else strategy
+
+
 def _bars_inches(count: int) -> float:
     return 0.5 + 0.34 * count
 
 
 def _name_bars(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), [name[:24] for name in names])
+    axes.set_yticks(range(len(names)), [short_name(name)[:24] for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)

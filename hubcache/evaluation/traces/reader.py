@@ -26,6 +26,8 @@ from hubcache.topologies import Cluster
 Request = tuple[float, int, str, float]
 """Seconds since the first request, the index of the site, the video and its size."""
 
+FormatName = Literal["csv", "nginx", "squid"]
+
 REORDER_ROWS = 10_000
 _ROWS_TO_JUDGE_BY = 20_000
 _MOST_LATE = 0.1
@@ -35,7 +37,7 @@ _MOST_LATE = 0.1
 class TraceFormat:
     """How to read a trace. Whatever is left out is worked out from the file."""
 
-    format: Literal["csv", "nginx", "squid"] | None = None
+    format: FormatName | None = None
     columns: tuple[tuple[str, str], ...] = ()
     """Pairs of a field and its column: a header, a number from 1, or "none"."""
     encoding: str | None = None

@@ -12,6 +12,7 @@ from hubcache.evaluation.replay.sweep_plan import Comparison
 from hubcache.evaluation.replay.sweep_results import means_of, notes_on
 from hubcache.evaluation.traces.reader import Trace
 from hubcache.evaluation.traces.workload import Workload
+from hubcache.experiments import replay
 from hubcache.placement import Network
 from hubcache.topologies import save_cluster
 from tests.evaluation.replays import asks, line, run
@@ -41,10 +42,11 @@ def test_a_sweep_on_two_cores_writes_the_same_rows_as_one(cli, files, tmp_path):
     with (tmp_path / "o" / "results.csv").open() as file:
         rows = list(csv.DictReader(file))
     workload = Workload((1, 2, 3), 200)
-    comparison = Comparison(
-        line(1, 1, 1, 1), workload, strategies[1::2], {}, {}, ["2", "5%"], None, [1, 2]
+    compared = (
+        Comparison(line(1, 1, 1, 1), workload, strategies[1::2], cache=cache, seeds=[1, 2])
+        for cache in ("2", "5%")
     )
-    alone = [outcome.figures.backhaul_bytes for outcome in sweep(comparison.runs(), 1)]
+    alone = [o.figures.backhaul_bytes for each in compared for o in sweep(each.runs(), 1)]
     assert [float(row["backhaul_bytes"]) for row in rows] == alone
     assert len(alone) == 8
     assert "confidence interval" in (tmp_path / "o" / "report.html").read_text()
@@ -74,7 +76,7 @@ def test_the_commands_name_what_is_wrong(cli, files):
     ("settings", "message"),
     [
         ({"strategies": ["lur"]}, "unknown strategy 'lur'.*belady"),
-        ({"caches": ["big"]}, "--cache: 'big' is not a size"),
+        ({"cache": "big"}, "--cache: 'big' is not a size"),
         ({"hub_cache": "-1%"}, "--hub-cache: a size cannot be negative"),
         ({"options": {"replicas": 2}}, "'replicas' is not an option of"),
         ({"options": {"backhaul_weight": -1}}, "options of adaptive: backhaul_weight"),
@@ -87,9 +89,7 @@ def test_bad_settings_stop_before_any_run(settings, message):
 
 def test_a_percentage_is_of_the_distinct_videos():
     requests = asks("1a 1a 1b 1c", size=10)
-    (only,) = Comparison(
-        line(1, 1), requests, ["lru"], caches=["50%"], hub_cache="unlimited"
-    ).runs()
+    (only,) = Comparison(line(1, 1), requests, ["lru"], cache="50%", hub_cache="unlimited").runs()
     assert Network.of(only.cluster).capacity.tolist() == [math.inf, 15]
 
 
@@ -101,11 +101,11 @@ def test_options_and_seeds_reach_the_strategies_that_have_them():
 
 
 def test_means_are_over_the_seeds():
-    workload = Workload((1,), 100, titles=20)
-    outcomes = sweep(Comparison(line(1, 1), workload, ["lru"], seeds=[1, 2]).runs(), 1)
-    first, second = (outcome.figures.backhaul_bytes for outcome in outcomes)
+    found = replay(line(1, 1), None, ["lru"], workload={"requests": 100, "titles": 20}, seeds=2)
+    first, second = (row["backhaul_bytes"] for row in found.rows)
     assert first != second
-    assert means_of(outcomes)["lru"]["backhaul_bytes"] == (first + second) / 2
+    rows = [row | {"links": None} for row in found.rows]
+    assert means_of(rows)["lru"]["backhaul_bytes"] == (first + second) / 2
 
 
 @pytest.mark.parametrize(
