@@ -277,9 +277,8 @@ def _bundle(links: Sequence[Link]) -> Link:
     rates = [link.rate_mbps for link in links if link.rate_mbps]
     known = len(rates) == len(links)
     delay_ms = fmean([link.delay_ms for link in links], rates if known else None)
-    return links[0].model_copy(
-        update={"delay_ms": delay_ms, "rate_mbps": sum(rates) if known else None}
-    )
+    merged = {"delay_ms": delay_ms, "rate_mbps": sum(rates) if known else None}
+    return links[0].model_copy(update=merged | {"mtu": min(link.mtu for link in links)})
 
 
 def _common_site(links: Sequence[Link]) -> str | None:

@@ -28,6 +28,7 @@ _REWEIGH_RATIO = 1.3
 _REWEIGH_PAUSE_S = 5.0
 _SETTLED_S = 1.0
 _CHATTER_MBPS = 0.05
+_FULL_QUEUE_MS = 30.0
 
 
 @dataclass
@@ -145,7 +146,7 @@ class Links:
         """Whether it may be dropping packets because it is full."""
         state = self.states[way]
         busy = _airtime((state, *self._sharers.get(way, ()))) > _BUSY_SHARE
-        return busy or (state.late_ms > QUEUED_MS and carries_traffic(state.load))
+        return busy or (state.late_ms > _FULL_QUEUE_MS and carries_traffic(state.load))
 
     def counted(
         self,

@@ -25,9 +25,11 @@ class MtuSearch:
         if now - self._sent_at < (_RETRY_S if self._unanswered else _CHECK_INTERVAL_S):
             return []
         self._sent_at = now
-        if self._unanswered >= _ROUNDS and self._largest and not busy:
-            self.mtu = self._largest
-        if busy or self._unanswered >= _ROUNDS:
+        if busy:
+            self._unanswered = max(self._unanswered - 1, 0)
+            return []
+        if self._unanswered >= _ROUNDS:
+            self.mtu = self._largest or self.mtu
             self._unanswered = self._largest = 0
             return []
         self._unanswered += 1

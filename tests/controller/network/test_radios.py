@@ -76,6 +76,15 @@ def test_an_mtu_that_the_file_gives_is_used_and_not_listed():
     assert (lab.controller.fabric.mtu, lab.status()["problems"]) == (1410, [])
 
 
+def test_a_link_that_seems_busy_now_and_then_still_has_its_mtu_found():
+    search = MtuSearch(1500)
+    for step in range(70):
+        for size in search.due(step / 10, busy=step % 20 == 15):
+            if size <= 1400:
+                search.arrived(size)
+    assert search.mtu == 1400
+
+
 def test_neither_random_loss_nor_a_full_queue_is_taken_for_an_mtu():
     draw, lossy, full = random.Random(1), MtuSearch(1500), MtuSearch(1500)
     for step in range(36_000):
@@ -83,7 +92,7 @@ def test_neither_random_loss_nor_a_full_queue_is_taken_for_an_mtu():
             if draw.random() > 0.1:
                 lossy.arrived(size)
         for size in full.due(step / 10, busy=step // 15 % 2):
-            if size < 1300:
+            if size < 1300 or step % 30 < 5:
                 full.arrived(size)
         assert (lossy.mtu, full.mtu) == (1500, 1500)
 
