@@ -10,7 +10,7 @@ from typing import Any
 
 import hubcache
 from hubcache._errors import InputError
-from hubcache.placement._plug_in_files import with_its_imports
+from hubcache._user_code import with_its_imports
 
 _LIBRARIES = ("numpy", "scipy", "networkx", "highspy")
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from hubcache._documents import strategy_file, validate
 from hubcache._errors import InputError
+from hubcache._user_code import load_class
 from hubcache.placement import _strategies
 from hubcache.placement._model import Network
-from hubcache.placement._plug_in_files import load_class
 from hubcache.placement._strategy import Strategy
 
 _ENTRY_POINT_GROUP = "hubcache.strategies"
@@ -36,7 +36,7 @@ def strategy_type(name: str) -> type[Strategy]:
     if module := _built_in().get(name):
         found = importlib.import_module(module).STRATEGY
     elif file := strategy_file(name):
-        found = load_class(*file)
+        found = load_class(*file, Strategy)
     elif name in _in_memory:
         found = _in_memory[name]
     elif registered := entry_points(group=_ENTRY_POINT_GROUP, name=name):

@@ -10,19 +10,19 @@ from types import ModuleType
 
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
-from hubcache.placement._strategy import Strategy
 
 _loaded: dict[Path, tuple[bytes, ModuleType]] = {}
 _added: set[str] = set()
 """What was put on `sys.path` for the latest file."""
 
 
-def load_class(path: Path, name: str) -> object:
+def load_class(path: Path, name: str, base: type) -> object:
+    """An error lists the file's subclasses of `base`."""
     module = _load(path.absolute())
     own = [
         key
         for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Strategy)
+        if isinstance(value, type) and issubclass(value, base)
         if value.__module__ == module.__name__
     ]
     if not hasattr(module, name):
