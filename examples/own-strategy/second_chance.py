@@ -1,6 +1,6 @@
 from collections import Counter
 
-from hubcache.placement import Caches, Strategy
+from hubcache.placement import Caches, Network, Options, Strategy
 
 
 class SecondChance(Strategy):
@@ -8,11 +8,11 @@ class SecondChance(Strategy):
 
     keeps_passing = False
 
-    def __init__(self, network, options):
+    def __init__(self, network: Network, options: Options) -> None:
         super().__init__(network, options)
         self.asked = Counter()
 
-    def observe(self, caches: Caches, now, site, unit, size):
+    def observe(self, caches: Caches, now: float, site: int, unit: str, size: float) -> None:
         self.asked[site, unit] += 1
         room = self.network.capacity[site]
         if site in caches.holders(unit):

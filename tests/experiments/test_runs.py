@@ -168,7 +168,8 @@ def test_capacity_and_solve_give_what_their_commands_give(cli, study):
     assert bound["demand_multiple"] == said["bound"]["demand_multiple"]
     solved = run(
         study(
-            "cluster: cluster.yaml\nrun: solve\nstrategies: nearest\ngrid: {options.replicas: [1, 2]}"
+            "cluster: cluster.yaml\nrun: solve\nstrategies: nearest\n"
+            "grid: {options.replicas: [1, 2]}"
         )
     )
     assert [row["mean_delay_ms"] for row in solved.rows] == [5, 0]
