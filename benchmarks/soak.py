@@ -51,7 +51,7 @@ AFTER_SINGLE_S = 7
 RESTART_S = 3
 """A restarted switch is made again at once, and counts as down for this long."""
 SPARED, SPARED_PART = (HUB, "r3"), (0.3, 0.9)
-IDLE_S = 5
+IDLE_S = 20
 
 Json = dict[str, Any]
 Row = tuple[str, ...]
