@@ -1,7 +1,7 @@
 """Video cache placement and OpenFlow steering for radio clusters.
 
-The public Python API is what ``hubcache``, ``hubcache.topologies`` and ``hubcache.placement`` list
-in ``__all__``. Every other module and name is private.
+The public Python API is what ``hubcache`` and its modules ``topologies``, ``placement``,
+``experiments``, ``testbed`` and ``app`` list in ``__all__``. Everything else is private.
 """
 
 from hubcache._errors import HubcacheError, InfeasibleError, InputError

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from hubcache._documents import check_version
 from hubcache._errors import InputError
@@ -18,6 +18,8 @@ FORMAT_VERSION = 1
 
 Row = dict[str, Any]
 
+_NESTED = ("links", "busiest_link", "busy_hour_link")
+"""They are never a number, but may be null."""
 _LABELS = ("strategy", "cache", "cache_size", "seed")
 
 
@@ -63,47 +65,40 @@ class Results:
                     )
         return table
 
-    @classmethod
-    def gather(
-        cls,
-        grid: list[str],
-        runs: Sequence[tuple[Row, str, Outcome | Failure]],
-        notes: Sequence[str],
-        record: Mapping[str, Any],
-    ) -> Self:
-        """Private: `runs` has each row's labels, the key of its saved run, and what that gave."""
-        rows, details, failures, platforms, notes = [], [], [], [], list(notes)
-        for labels, key, outcome in runs:
-            if isinstance(outcome, Failure):
-                failures.append(labels | {"error": outcome.message, "traceback": outcome.traceback})
-                notes.append(f"{name_of(labels, grid)} failed, and is left out: {outcome.message}")
-                continue
-            nested = {
-                k: v
-                for k, v in outcome.figures.items()
-                if isinstance(v, list | dict) or k in _NESTED
-            }
-            rows.append(labels | {k: v for k, v in outcome.figures.items() if k not in nested})
-            details.append(nested | {"run_id": key, "trace": outcome.reading})
-            # A testbed's notes are of one run, and a replay's of its inputs.
-            own = f"{name_of(labels, grid)}: " if "cpu" in outcome.figures else ""
-            notes += [own + note for note in outcome.notes]
-            if outcome.platform not in platforms:
-                platforms.append(outcome.platform)
-        if any(platform["source"] != record["software"]["source"] for platform in platforms):
-            notes.append("Some runs were done by workers whose hubcache differs from this one.")
-        return cls(
-            grid,
-            rows,
-            details,
-            failures,
-            [*dict.fromkeys(notes)],
-            {**record, "platforms": platforms},
-        )
 
-
-_NESTED = ("links", "busiest_link", "busy_hour_link")
-"""They are never a number, but may be null."""
+def gather(
+    grid: list[str],
+    runs: Sequence[tuple[Row, str, Outcome | Failure]],
+    notes: Sequence[str],
+    record: Mapping[str, Any],
+) -> Results:
+    """`runs` has each row's labels, the key of its saved run, and what that gave."""
+    rows, details, failures, platforms, notes = [], [], [], [], list(notes)
+    for labels, key, outcome in runs:
+        if isinstance(outcome, Failure):
+            failures.append(labels | {"error": outcome.message, "traceback": outcome.traceback})
+            notes.append(f"{name_of(labels, grid)} failed, and is left out: {outcome.message}")
+            continue
+        nested = {
+            k: v for k, v in outcome.figures.items() if isinstance(v, list | dict) or k in _NESTED
+        }
+        rows.append(labels | {k: v for k, v in outcome.figures.items() if k not in nested})
+        details.append(nested | {"run_id": key, "trace": outcome.reading})
+        # A testbed's notes are of one run, and a replay's of its inputs.
+        own = f"{name_of(labels, grid)}: " if "cpu" in outcome.figures else ""
+        notes += [own + note for note in outcome.notes]
+        if outcome.platform not in platforms:
+            platforms.append(outcome.platform)
+    if any(platform["source"] != record["software"]["source"] for platform in platforms):
+        notes.append("Some runs were done by workers whose hubcache differs from this one.")
+    return Results(
+        grid,
+        rows,
+        details,
+        failures,
+        [*dict.fromkeys(notes)],
+        {**record, "platforms": platforms},
+    )
 
 
 def name_of(row: Mapping[str, Any], grid: Sequence[str]) -> str:

@@ -14,7 +14,7 @@ from hubcache.evaluation.replay.sweep import Advance
 from hubcache.experiments._inputs import Input, software
 from hubcache.experiments._jobs import Job, Outcome
 from hubcache.experiments._plan import Plan, Say
-from hubcache.experiments._results import Results, name_of
+from hubcache.experiments._results import Results, gather, name_of
 from hubcache.experiments._store import Store
 from hubcache.placement._registry import is_in_memory
 
@@ -75,9 +75,7 @@ class Runner:
                 count(0)
         rows = [(row, key, found[key]) for key, (row, _) in zip(keys, plan.rows, strict=True)]
         notes = [*plan.notes, *_idle_axes(plan, keys)]
-        return Results.gather(
-            plan.grid, rows, notes, _record(inputs, len(first) - len(due), len(due))
-        )
+        return gather(plan.grid, rows, notes, _record(inputs, len(first) - len(due), len(due)))
 
     def _check(self, plan: Plan) -> None:
         elsewhere = self.output or self.jobs or self.scheduler

@@ -4,7 +4,7 @@ It uses hubcache only as those programs do, so that it runs on any release.
 """
 
 import asyncio
-import importlib
+import importlib.util
 import inspect
 import json
 import re
@@ -108,7 +108,13 @@ def _class(name, kind):
 
 
 def python_names():
-    for package in ("hubcache", "hubcache.topologies", "hubcache.placement"):
+    later = [f"hubcache.{name}" for name in ("app", "experiments", "testbed")]
+    for package in (
+        "hubcache",
+        *filter(importlib.util.find_spec, later),
+        "hubcache.topologies",
+        "hubcache.placement",
+    ):
         module = importlib.import_module(package)
         for name in module.__all__:
             value, path = getattr(module, name), f"{package}.{name}"

@@ -1,0 +1,45 @@
+"""Experiments on packets. The files that are shipped run here with less of their grids."""
+
+import shutil
+from pathlib import Path
+
+import yaml
+
+import hubcache.experiments
+from hubcache.experiments import run
+from tests.experiments.dask_cluster import dask_cluster
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "own-strategy"
+REPLICAS = Path(hubcache.experiments.__file__).with_name("built_in") / "crcbp-replicas.yaml"
+
+
+def test_a_short_strategy_becomes_a_figure_in_replay_and_on_a_dask_workers_packets(tmp_path):
+    file = shutil.copytree(EXAMPLE, tmp_path / "example") / "experiment.yaml"
+    keys = yaml.safe_load(file.read_text()) | {"seeds": 1}
+    keys["grid"] |= {"cache": ["120 kB"], "scenario.players.0.views": [3]}
+    file.write_text(yaml.safe_dump(keys, sort_keys=False))
+    with dask_cluster(tmp_path / "dask", 1) as (address, _):
+        results = run(file, tmp_path / "out", scheduler=address)
+
+    assert results.failures == []
+    rows = {(row["run"], row["strategy"]): row for row in results.rows}
+    assert len(rows) == 6
+    for kind in ("replay", "testbed"):
+        # It keeps nothing that was asked for once, so in so short a run it has fewer hits.
+        assert rows[kind, "second chance"]["local_hits"] < rows[kind, "lru"]["local_hits"]
+    assert [rows["testbed", name]["failed"] for name in ("lru", "adaptive", "second chance")] == [
+        0
+    ] * 3
+    assert (tmp_path / "out" / "figures" / "mean_delay_ms.pdf").exists()
+    assert len(list(tmp_path.glob("out/runs/*/fetches.csv"))) == 3, "the worker sent its records"
+
+
+def test_the_papers_sweep_of_t_gives_more_local_hits_on_packets_as_predicted():
+    keys = yaml.safe_load(REPLICAS.read_text()) | {"seeds": 1}
+    keys["grid"]["T"] = {t: keys["grid"]["T"][t] for t in (1, 5)}
+    keys["grid"] |= {"scenario.players.0.views": [3], "scenario.warmup_s": [4]}
+    rows = {(row["run"], row["T"]): row for row in run(keys).rows}
+    assert rows["solve", 5]["mean_delay_ms"] < rows["solve", 1]["mean_delay_ms"] / 2
+    one, five = rows["testbed", 1], rows["testbed", 5]
+    assert five["local_hits"] > one["local_hits"]
+    assert [row["failed"] + row["opportunistic_hits"] for row in (one, five)] == [0, 0]
