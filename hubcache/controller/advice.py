@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence, Set
 from typing import TypeVar
 
 from hubcache.controller.balancing import Balancing
+from hubcache.controller.content.planning import Failures
 from hubcache.controller.network.state import Gateways
 from hubcache.placement._strategy import Strategy
 from hubcache.telemetry._controller_metrics import ControllerMetrics
@@ -22,7 +23,11 @@ class Advice:
     """Where the strategy raises, the default rule answers instead, until it is asked again."""
 
     def __init__(
-        self, strategy: Strategy, balancing: Balancing, metrics: ControllerMetrics
+        self,
+        strategy: Strategy,
+        balancing: Balancing,
+        metrics: ControllerMetrics,
+        failures: Failures,
     ) -> None:
         self.error: str | None = None
         """The latest failure, for long enough that someone can see it."""
@@ -32,6 +37,7 @@ class Advice:
         self._balancing = balancing
         self._names = [site.name for site in strategy.network.cluster.sites]
         self._metrics = metrics
+        self._failures = failures
         self._now = 0.0
         self._failed_at = -math.inf
         self._retry_at = math.inf
@@ -82,7 +88,8 @@ class Advice:
     ) -> _Answer:
         try:
             return ask()
-        except Exception as error:
+        except (Exception, SystemExit) as error:
+            self._failures.note(error)
             message = f"the strategy's {name}() failed: {type(error).__name__}: {error}"
             if self.error is None:
                 _log.error("%s", message, exc_info=True)

@@ -49,7 +49,7 @@ class Controller:
         self.edges = Edges(self.names)
         self.balancing = Balancing(now, self.strategy, self.fabric)
         self.content = ContentManager(now, planner, self.edges, self.balancing.balancer, metrics)
-        self.advice = Advice(self.strategy, self.balancing, metrics)
+        self.advice = Advice(self.strategy, self.balancing, metrics, self.content.planning.failures)
         switches = list(self.fabric.switches.values())
         self.steering = Steering(planner, self.advice, switches, self.content.sources)
         self.content.pacing.route = self._route

@@ -33,8 +33,9 @@ from hubcache.edge.http.protocol import HttpError, Request, parse_range, tokens
 from hubcache.edge.http.server import Connection, Rest
 from hubcache.edge.http.signatures import climbs
 from hubcache.edge.large_files import SlicingReplier
-from hubcache.edge.replies import CLOSE, object_head, send_piece, source_notes
+from hubcache.edge.replies import CLOSE, hit_of, object_head, send_piece, source_notes
 from hubcache.edge.video.manifests import named_like_manifest
+from hubcache.telemetry._edge_metrics import HITS, Hit
 from hubcache.topologies._settings import join_endpoint
 
 Headers = dict[str, str]
@@ -67,7 +68,7 @@ class Proxy:
         self._dialler = context.upstream.dialler
         self._replier = SlicingReplier(context, cache, role, demand)
         self._hits = context.metrics.players["local"]
-        self._hit_notes = source_notes("local", role.site, "hit")
+        self._hit_notes = {hit: source_notes("local", role.site, "hit", hit) for hit in HITS}
 
     def player(self, request: Request, connection: Connection) -> Rest | None:
         """A plain hit is answered here and now. Every other case takes a task."""
@@ -98,13 +99,15 @@ class Proxy:
             or (body := self._store.read(pieces[0], request.started)) is None
         ):
             return self._serve_player(request, connection)
-        notes = self._hit_notes if request.keep_alive else self._hit_notes + CLOSE
+        hit: Hit = "planned" if pieces[0].pins else "opportunistic"
+        notes = self._hit_notes[hit] if request.keep_alive else self._hit_notes[hit] + CLOSE
         head = object_head(metadata, span, byte_range is not None, now, notes)
         rest = send_piece(connection, head, pieces[0], body, span)
         if self._demand.connected:
             self._demand.hit(connection.address, resource, stored, byte_range, request.started)
         if rest:
-            return self._finish_hit(rest, request, span[1] - span[0])
+            return self._finish_hit(rest, request, span[1] - span[0], hit)
+        self._metrics.hits[hit] += 1
         self._hits.observe(span[1] - span[0], monotonic() - request.started)
         return None
 
@@ -148,8 +151,9 @@ class Proxy:
             return f"http://{quote(host, safe=':')}/"  # what is read at other sites is private
         return "-"
 
-    async def _finish_hit(self, rest: Rest, request: Request, length: int) -> None:
+    async def _finish_hit(self, rest: Rest, request: Request, length: int, hit: Hit) -> None:
         await rest
+        self._metrics.hits[hit] += 1
         self._hits.observe(length, monotonic() - request.started)
 
     async def _serve_player(self, request: Request, connection: Connection) -> None:
@@ -178,6 +182,7 @@ class Proxy:
                 if isinstance(answer, StreamingResponse) and VIDEO_HEADER in answer.fetch.headers:
                     self._manifest_loader.take_hint(answer.fetch.headers[VIDEO_HEADER])
                 self._demand.unlisted(connection.address, ask.resource, answer.metadata)
+            hit = hit_of(answer)
             sent = await self._replier.send(request, connection, ask, answer)
             if answer.metadata.size == sent and not ask.listed:  # it may only now be known
                 self._demand.unlisted(connection.address, ask.resource, answer.metadata)
@@ -185,6 +190,8 @@ class Proxy:
             answer.close()
         source, _ = self._replier.source_of(ask, answer)
         self._metrics.players[source].observe(sent, monotonic() - request.started)
+        if hit:
+            self._metrics.hits[hit] += 1
 
     def _named(self, request: Request) -> tuple[str, str]:
         """The host and the target. Raises HttpError for a request that cannot be served."""

@@ -20,7 +20,7 @@ from hubcache.edge.fetch.cache import (
 from hubcache.edge.fetch.grants import UNCACHED_HEADER
 from hubcache.edge.fetch.reading import read_span
 from hubcache.edge.fetch.shared_fetch import FetchState
-from hubcache.edge.fetch.upstream import CONDITIONS, UNIT_HEADER, CacheRequest
+from hubcache.edge.fetch.upstream import CONDITIONS, HIT_HEADER, UNIT_HEADER, CacheRequest
 from hubcache.edge.http.metadata import Metadata
 from hubcache.edge.http.protocol import (
     ByteRange,
@@ -34,6 +34,7 @@ from hubcache.edge.http.protocol import (
 from hubcache.edge.http.server import Connection, Rest
 from hubcache.edge.storage.store import Piece, Store
 from hubcache.edge.video.manifests import MAX_BYTES
+from hubcache.telemetry._edge_metrics import HITS, Hit
 
 CLOSE = b"Connection: close\r\n"
 
@@ -82,11 +83,27 @@ def send_piece(
     )
 
 
-def source_notes(source: Source, site: str, cache_status: str | None) -> bytes:
+def source_notes(
+    source: Source, site: str, cache_status: str | None, hit: Hit | None = None
+) -> bytes:
     notes = f"Hubcache-Source: {source}; site={quote(site)}\r\n"
+    if hit:  # on a line of its own, as edges read all that follows `site=` as the name
+        notes += f"Hubcache-Hit: {hit}\r\n"
     return (
         notes + f"Cache-Status: hubcache; {cache_status}\r\n" if cache_status else notes
     ).encode()
+
+
+def hit_of(answer: Answer) -> Hit | None:
+    """None for a miss. The edge that holds the bytes decides, and the others pass its word on."""
+    if isinstance(answer, StoredResponse):
+        pinned = all(piece.pins for piece in answer.pieces or answer.stored.pieces)
+        return "planned" if pinned else "opportunistic"
+    if answer.cache_status == "hit":
+        return "opportunistic"
+    if answer.fetch.source == "origin":
+        return None
+    return next((hit for hit in HITS if hit == answer.fetch.headers.get(HIT_HEADER)), None)
 
 
 class Replier:
@@ -110,7 +127,7 @@ class Replier:
         """Send the whole reply, and return the length of its body. Raises OSError and HttpError."""
         metadata, now = answer.metadata, time.time()
         notes = source_notes(
-            *self.source_of(ask, answer), None if ask.peer else answer.cache_status
+            *self.source_of(ask, answer), None if ask.peer else answer.cache_status, hit_of(answer)
         )
         notes += answer.personal
         if ask.peer and metadata.refusal:

@@ -63,6 +63,24 @@ class Network:
         return cheapest
 
 
+def serving_edge(network: Network, site: int) -> int:
+    """As in the controller: the site's own, or else the nearest, with ties going by name."""
+    sites = network.cluster.sites
+    if sites[site].has_edge:
+        return site
+    edges = (number for number, other in enumerate(sites) if other.has_edge)
+    return min(edges, key=lambda edge: (network.distance_ms[edge, site], sites[edge].name))
+
+
+def through_edges(network: Network) -> Network:
+    """For demand counted at the viewers' sites: one with no edge is reached by way of another's."""
+    distance_ms = network.distance_ms.copy()
+    for site in range(len(distance_ms)):
+        if (edge := serving_edge(network, site)) != site:
+            distance_ms[:, site] = network.distance_ms[:, edge] + network.distance_ms[edge, site]
+    return replace(network, distance_ms=distance_ms)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Demand to place. Live, its videos are units, and they change from one call to the next."""
@@ -87,7 +105,8 @@ class Problem:
         for request in cluster.requests:
             demand[row[request.site], column[request.video]] += request.count
         size = np.array([video.size for video in cluster.videos], dtype=float)
-        return cls(Network.of(cluster), list(column), size, demand, time_limit_s=time_limit_s)
+        network = through_edges(Network.of(cluster))
+        return cls(network, list(column), size, demand, time_limit_s=time_limit_s)
 
     def with_request(
         self, site: str, video: str, count: float = 1, size: float | None = None

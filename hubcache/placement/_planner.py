@@ -1,6 +1,7 @@
 """Runs a strategy over time. The live controller and the trace replay both drive this class."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Planner:
         self.plans = type(strategy).place is not Strategy.place
         """Whether `replan` can do anything."""
         self._network = strategy.network
+        self._sizes: list[float] = strategy.network.capacity.tolist()
+        """Of the caches as configured. The room to plan with may shrink under a strategy."""
         self._max_units = max_units
         self._time_limit_s = time_limit_s
         self._out_of_step = False
@@ -41,9 +44,9 @@ class Planner:
     def observe(self, now: float, site: int, unit: str, size: float) -> None:
         """Show the strategy a request. Counting it in `demand` is up to the caller."""
         self._resync()
-        self.strategy.observe(self.caches, now, site, unit, size)
         if self.plans:
             self._just_asked.add((site, unit))
+        self._let_change("observe", self.strategy.observe, now, site, unit, size)
 
     def set_network(self, network: Network) -> None:
         if (network.idle or network) is not (self._network.idle or self._network):
@@ -133,7 +136,22 @@ class Planner:
     def _resync(self) -> None:
         if self._out_of_step:
             self._out_of_step = False
-            self.strategy.resync(self.caches, self._network)
+            self._let_change("resync", self.strategy.resync, self._network)
+
+    def _let_change(self, name: str, method: Callable[..., None], *arguments: object) -> None:
+        """Raises ValueError if the call overfills a cache. One that was overfull already, as a
+        unit proved larger than its estimate, is the call's fault only if it grows."""
+        used = self.caches.state.used
+        before = used[:]
+        method(self.caches, *arguments)
+        if used == before:
+            return
+        for site, size in enumerate(self._sizes):
+            if used[site] > max(size, before[site]) * (1 + 1e-9):
+                raise ValueError(
+                    f"{name}() overfills the cache of {self._network.cluster.sites[site].name}: "
+                    f"{used[site]:g} in room for {size:g}"
+                )
 
     def _problem(self, now: float) -> Problem:
         units, size, demand = self.demand.table(now)

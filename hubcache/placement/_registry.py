@@ -12,7 +12,7 @@ from hubcache._errors import InputError
 from hubcache._user_code import load_class
 from hubcache.placement import _strategies
 from hubcache.placement._model import Network
-from hubcache.placement._strategy import Strategy
+from hubcache.placement._strategy import Options, Strategy, follow_keep_passing
 
 _ENTRY_POINT_GROUP = "hubcache.strategies"
 
@@ -79,4 +79,11 @@ def create_strategy(
 ) -> Strategy:
     """Raises InputError for an unknown name, bad options or a cluster that does not suit."""
     kind = strategy_type(name)
-    return kind(network, validate(kind.options_type, dict(options or {}), f"options of {name}"))
+    given, where = dict(options or {}), f"options of {name}"
+    common = {k: v for k, v in given.items() if str(k).strip().lower() in Options.model_fields}
+    if not issubclass(kind.options_type, Options):
+        given = {key: value for key, value in given.items() if key not in common}
+    strategy = kind(network, validate(kind.options_type, given, where))
+    # Its own `__init__` may not have passed the options on.
+    follow_keep_passing(strategy, validate(Options, common, where))
+    return strategy

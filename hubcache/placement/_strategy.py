@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from hubcache._documents import Document
 from hubcache.placement._caches import Caches
@@ -14,6 +15,10 @@ from hubcache.placement._model import Network, Problem, Solution
 
 class Options(Document):
     """A strategy's settings. Subclass it and add fields with defaults."""
+
+    # Left out of dumps, which a strategy may hand to code that knows only its own options.
+    keep_passing: bool | None = Field(default=None, exclude=True)
+    """False leaves only what the strategy itself placed. Default: its `keeps_passing`."""
 
 
 class Strategy:
@@ -26,7 +31,8 @@ class Strategy:
 
     options_type: ClassVar[type[Options]] = Options
     keeps_passing: ClassVar[bool] = True
-    """Whether room that the strategy leaves free keeps what passes by, and takes prefetches."""
+    """Whether room that the strategy leaves free keeps what passes by, and takes prefetches.
+    The option `keep_passing` overrides it for one object."""
     merges_misses: ClassVar[bool] = True
     """Whether viewers who miss on the same bytes at the same moment share one fetch."""
     follows_load: bool = False
@@ -38,6 +44,7 @@ class Strategy:
         """`options` is an `options_type`. Raise InputError if the cluster does not suit."""
         self.network = network
         self.options = options
+        follow_keep_passing(self, options)
 
     def place(self, problem: Problem) -> Solution | None:
         """Where every video should be, or None to leave the caches as they are."""
@@ -65,3 +72,13 @@ class Strategy:
         """The sites with a backhaul that take the other misses of `site`, each with its share."""
         cost = self.network.distance_ms[:, site] + self.network.backhaul_ms
         return [(int(cost.argmin()) if np.isfinite(cost.min()) else self.network.hub, 1.0)]
+
+
+def follow_keep_passing(strategy: Strategy, options: object) -> None:
+    if isinstance(options, Options) and "keep_passing" in options.model_fields_set:
+        vars(strategy).update(keeps_passing=options.keep_passing, _alone=not options.keep_passing)
+
+
+def runs_alone(strategy: Strategy) -> bool:
+    """Whether it was given `keep_passing: false`, and so is to have its plan and nothing else."""
+    return bool(vars(strategy).get("_alone"))

@@ -7,7 +7,7 @@ They become metric families only when scraped.
 import itertools
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
-from typing import get_args
+from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import (
@@ -20,6 +20,10 @@ from prometheus_client.registry import Collector
 
 from hubcache._messages import Source
 
+Hit = Literal["planned", "opportunistic"]
+"""Whether the copy that answered was pinned by the strategy, or lay in spare room."""
+
+HITS: tuple[Hit, ...] = get_args(Hit)
 SOURCES: tuple[Source, ...] = get_args(Source)
 FETCH_BUCKETS_S = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 
@@ -66,6 +70,7 @@ class EdgeMetrics(Collector):
 
     def __init__(self) -> None:
         self.players = {source: SourceCounts() for source in SOURCES}
+        self.hits = _zeros(*HITS)
         self.failed_requests = 0
         self.stale_replies = 0
         self.uncached = _zeros(*UNCACHED_CAUSES)
@@ -98,6 +103,7 @@ class EdgeMetrics(Collector):
         sent: dict[str, int] = {s: counts.sent_bytes for s, counts in self.players.items()}
         for name, meaning, label, values in (
             ("requests", "Players' requests, by where the bytes were found.", "source", requests),
+            ("hits", "Players' requests that any cache answered.", "kind", self.hits),
             ("sent_bytes", "Body bytes sent to players.", "source", sent),
             ("peer_requests", "Requests from other edges.", "result", self.peer_requests),
             ("fills", "Fills and prefetches of units that have ended.", "result", self.fills),

@@ -1,12 +1,13 @@
 import math
 import signal
 import time
+import traceback
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from hubcache._errors import InputError
+from hubcache._errors import HubcacheError, InputError
 from hubcache.cli._options import OptionFlag, parse_options
 from hubcache.cli._output import JsonFlag, print_json, print_table
 
@@ -15,7 +16,10 @@ def command(
     file: Annotated[
         Path, typer.Argument(metavar="CLUSTER", help="A cluster file with videos and requests.")
     ],
-    strategy: Annotated[str, typer.Option(help="The strategy that plans.")] = "crcbp",
+    strategy: Annotated[
+        str,
+        typer.Option(help="The strategy that plans: a name or file.py:Class, after any LABEL=."),
+    ] = "crcbp",
     replicas: Annotated[
         int | None,
         typer.Option(
@@ -30,11 +34,15 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Place a cluster file's videos for its requests."""
+    from hubcache._documents import validate
     from hubcache.placement import Problem, create_strategy
+    from hubcache.placement._choice import StrategyChoice
+    from hubcache.placement._model import checked_placement
     from hubcache.topologies import load_cluster
 
     if not time_limit > 0:
         raise InputError(f"--time-limit: give more than 0 seconds, not {time_limit:g}")
+    choice = validate(StrategyChoice, strategy, "--strategy")
     options = parse_options(option)
     if replicas is not None:
         if "replicas" in options:
@@ -48,26 +56,33 @@ def command(
     # Python cannot interrupt HiGHS, and there is nothing to clean up.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        planner = create_strategy(strategy, problem.network, options)
+        planner = create_strategy(choice.name, problem.network, options)
         started = time.perf_counter()
         solution = planner.place(problem)
+        solve_ms = (time.perf_counter() - started) * 1000
+        if solution is not None:
+            placement = checked_placement(problem, solution.placement, problem.network)
     except InputError as error:
         raise type(error)(f"{file}: {error}") from None
-    solve_ms = (time.perf_counter() - started) * 1000
+    except (Exception, SystemExit) as error:  # a strategy may be anyone's code
+        raise HubcacheError(
+            f"{choice.label} failed: {type(error).__name__}: {error}\n"
+            f"{traceback.format_exc().rstrip()}"
+        ) from error
     if solution is None:
         raise InputError(
-            f"the strategy {strategy!r} makes no plan in advance; "
+            f"the strategy {choice.label!r} makes no plan in advance; "
             "run it on a trace with `hubcache replay`, or solve with crcbp or nearest"
         )
 
-    total_delay = problem.total_delay(solution.placement)
+    total_delay = problem.total_delay(placement)
     result = {
-        "strategy": strategy,
+        "strategy": choice.label,
         "status": solution.status,
         "objective": _number(total_delay if solution.objective is None else solution.objective),
         "total_delay": _number(total_delay),
         "gap": _number(0.0 if solution.status == "optimal" else solution.gap),
-        "placement": problem.holders(solution.placement),
+        "placement": problem.holders(placement),
         "details": {name: _number(value) for name, value in solution.details.items()},
         "solve_ms": round(solve_ms, 3),
     }

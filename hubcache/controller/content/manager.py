@@ -21,6 +21,7 @@ from hubcache.controller.content.wishes import Wishes
 from hubcache.placement._balancer import Balancer
 from hubcache.placement._model import Network
 from hubcache.placement._planner import Planner
+from hubcache.placement._strategy import runs_alone
 from hubcache.telemetry._controller_metrics import ControllerMetrics
 from hubcache.topologies._paths import Weights
 
@@ -111,7 +112,7 @@ class ContentManager:
         alive = np.array([name in live_edges for name in self._names])
         capacity = np.where(alive, network.capacity, 0.0)
         # A plan fills a cache to the brim, which would leave a gateway no room to prefetch into.
-        if ahead := cluster.caching.prefetch_units:
+        if (ahead := cluster.caching.prefetch_units) and not runs_alone(self.planner.strategy):
             unit_bytes = cluster.caching.unit_segments * cluster.segment_size
             gateways = np.isfinite(network.backhaul_ms)
             gateways[network.hub] = True
@@ -230,7 +231,9 @@ class ContentManager:
     def _complete(self, site: int, key: str) -> None:
         """The plan counts on a replica whose own viewers left it partial, now that another site
         asks for it. Under load it relays instead, and so gets only what is asked for."""
-        if self.replicas.relaying or not self.planner.strategy.keeps_passing:
+        strategy = self.planner.strategy
+        owed = strategy.keeps_passing or (self.planner.plans and runs_alone(strategy))
+        if self.replicas.relaying or not owed:
             return
         in_cells = [r for r in self.replicas.of(key) if r.site not in self._gateways]
         if any(r.site == site or r.ready or r.fill for r in in_cells):

@@ -2,8 +2,9 @@
 
 import logging
 import time
+import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 from hubcache.placement._caches import Change
@@ -20,6 +21,25 @@ Job = Callable[[], None]
 
 
 @dataclass
+class Failures:
+    """How often the strategy has raised or overfilled a cache, and how it first did."""
+
+    message: str = ""
+    traceback: str = ""
+    count: int = 0
+
+    def note(self, error: BaseException, count: int = 1) -> None:
+        if not self.count:
+            self.message = _summary(error)
+            self.traceback = "".join(traceback.format_exception(error))
+        self.count += count
+
+
+def _summary(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+@dataclass
 class PlanResult:
     """What one step of the planner came to."""
 
@@ -27,7 +47,8 @@ class PlanResult:
     new_network: bool = False
     solution: Solution | None = None
     solve_s: float | None = None
-    errors: list[str] = field(default_factory=list)
+    first_error: BaseException | None = None
+    errors: int = 0
     answered: Sequence[Job] = ()
     """From `when_planned`, to call once the changes are followed."""
 
@@ -40,6 +61,7 @@ class PlanningLoop:
         self.solves = 0
         self.last_solve = PlanResult()
         self.error: str | None = None
+        self.failures = Failures()
         self._metrics = metrics
         self._awaiting_plan: list[Job] = []
         self._jobs: list[Job] = []
@@ -90,11 +112,16 @@ class PlanningLoop:
         if result.solve_s is not None:
             # Resting leaves most of the processor to the switches and the edges' reports.
             self._solve_after = now + max(_MIN_SOLVE_GAP_S, 2 * result.solve_s)
-        if result.errors:
+        if error := result.first_error:
             self._metrics.solve_failures.inc()
-            if result.errors[0] != self.error:
-                _log.error("the strategy failed, so the last plan stays: %s", result.errors[0])
-            self.error = result.errors[0]
+            if (message := _summary(error)) != self.error:
+                _log.error(
+                    "the strategy failed, so the last plan stays: %s",
+                    message,
+                    exc_info=None if self.failures.count else error,
+                )
+            self.error = message
+            self.failures.note(error, result.errors)
         elif result.solution or not self.planner.plans:
             self.error = None
         if result.solution and result.solve_s is not None:
@@ -121,8 +148,9 @@ class PlanningLoop:
         for job in (*jobs, collect):
             try:
                 job()
-            except Exception as error:  # a strategy may be anyone's code
+            except (Exception, SystemExit) as error:  # a strategy may be anyone's code
                 if not result.errors:
                     _log.debug("the strategy failed", exc_info=True)
-                result.errors.append(f"{type(error).__name__}: {error}")
+                    result.first_error = error
+                result.errors += 1
         return result

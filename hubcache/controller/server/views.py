@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ def status(controller: Controller) -> Json:
     fills = sum(replica.filling for replica in replicas)
     working = fills or controller.content.replicas.in_transition or controller.steering.busy
     working = working or controller.fabric.recovering or controller.content.relaying
+    failures = controller.content.planning.failures
     return {
         "hub": controller.cluster.hub,
         "strategy": controller.cluster.controller.strategy,
@@ -56,6 +57,7 @@ def status(controller: Controller) -> Json:
             for user in users
         ],
         "plan": _plan(controller),
+        "strategy_failure": asdict(failures) if failures.count else None,
         "balancing": controller.balancing.active,
         "lane_moves": controller.balancing.balancer.moves,
         "fills_pending": fills,

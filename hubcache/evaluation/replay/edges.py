@@ -20,6 +20,8 @@ class Edges:
         """By unit, the mask of the sites told to keep it that its bytes have yet to pass."""
         self.spare_masks: dict[str, int] = {}
         self.filled = self.dropped = 0
+        self.spare_hits = 0
+        """The requests that a spare copy served. Fills are not requests."""
         self._keeps_passing = strategy.keeps_passing
         self._hub_bit = 1 << strategy.network.hub
         self._capacity: list[float] = strategy.network.capacity.tolist()
@@ -31,13 +33,14 @@ class Edges:
         self._spare: list[OrderedDict[str, float]] = [OrderedDict() for _ in self._capacity]
         self._spare_bytes = [0.0] * len(self._capacity)
 
-    def route(self, site: int, unit: str, size: float, planned: int) -> Route:
+    def route(self, site: int, unit: str, size: float, planned: int, fill: bool = False) -> Route:
         """The way that a fetch takes, where `planned` is the mask of the unit's replicas."""
         spare = self.spare_masks.get(unit, 0)
         ready = planned & ~self.awaited.get(unit, 0) | spare & (1 << site | self._hub_bit)
         route = self._routes.find(site, ready, unit, size)
         if spare >> route.server & 1:
             self._spare[route.server].move_to_end(unit)
+            self.spare_hits += not fill
             return self._routes.at_gateway(route, site)
         return route
 
@@ -67,7 +70,7 @@ class Edges:
                     released.append(change)
                 continue
             if self._used[site] > self._most[site]:
-                raise HubcacheError(f"the strategy overfills the cache of {self._names[site]}")
+                self.check_room()
             if action == "fill":
                 self.filled += 1
             if unit in self._spare[site]:
@@ -87,6 +90,14 @@ class Edges:
                     self._trim(site)
         changes.clear()
 
+    def check_room(self) -> None:
+        """Fail the run if the strategy has put more in a cache than it holds."""
+        for name, used, most in zip(self._names, self._used, self._most, strict=True):
+            if used > most:
+                raise HubcacheError(
+                    f"the strategy overfills the cache of {name}: {used:g} in room for {most:g}"
+                )
+
     @property
     def kept(self) -> int:
         """Every replica that there is or was has been either kept or filled."""
@@ -101,9 +112,8 @@ class Edges:
                 self._arrived(unit, 1 << site)
         for _, site, unit, size in fills:
             if self.awaited.get(unit, 0) >> site & 1:
-                route = self.route(
-                    site, unit, size, self._caches.state.masks[unit] | leaving.get(unit, 0)
-                )
+                planned = self._caches.state.masks[unit] | leaving.get(unit, 0)
+                route = self.route(site, unit, size, planned, fill=True)
                 route.fill_bytes += size
                 self.passed(site, unit, size, route)
 

@@ -39,6 +39,10 @@ class Figures:
     replicas_filled: int | None = None
     replicas_dropped: int | None = None
     traffic: Traffic | None = field(default=None, compare=False)
+    planned_hits: int | None = None
+    """The local, peer and hub hits on a replica that the strategy placed."""
+    opportunistic_hits: int | None = None
+    """The rest of those hits: on a copy in room that the strategy left free."""
 
     def numbers(self) -> dict[str, float | None]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "traffic"}
@@ -113,6 +117,7 @@ def replay(
                 edges.follow(unit, route.passes)
             if awaited or (keeps_passing and route.kind != "local"):
                 edges.passed(site, unit, size, route)
+        edges.check_room()  # a replica that only grows logs no change
         if reading := meter.read():
             load_mbps, seconds, kept = reading
             balancer, before = routes.balancer, routes.balancer.network
@@ -124,9 +129,8 @@ def replay(
                 planner.tidy(now)
                 edges.follow("", 0)
                 routes.review()
-    return figures_of(
-        list(routes.taken.values()), meter.traffic(), edges.kept, edges.filled, edges.dropped
-    )
+    counts = edges.kept, edges.filled, edges.dropped, edges.spare_hits
+    return figures_of(list(routes.taken.values()), meter.traffic(), *counts)
 
 
 def _replan(planner: Planner, now: float) -> None:
@@ -137,7 +141,12 @@ def _replan(planner: Planner, now: float) -> None:
 
 
 def figures_of(
-    routes: Sequence[Route], traffic: Traffic, kept: int, filled: int, dropped: int
+    routes: Sequence[Route],
+    traffic: Traffic,
+    kept: int,
+    filled: int,
+    dropped: int,
+    spare_hits: int = 0,
 ) -> Figures:
     requests = sum(route.requests for route in routes)
     from_origin = [route for route in routes if route.kind == "origin"]
@@ -167,6 +176,8 @@ def figures_of(
         replicas_filled=filled,
         replicas_dropped=dropped,
         traffic=traffic,
+        planned_hits=requests - served("origin") - spare_hits,
+        opportunistic_hits=spare_hits,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from hubcache.placement._balancer import LANES, Balancer, Tree
 from hubcache.placement._caches import sites_in
 from hubcache.placement._links import Links
-from hubcache.placement._model import Floats
+from hubcache.placement._model import Floats, serving_edge
 from hubcache.placement._strategy import Strategy
 from hubcache.topologies._paths import configured_weights, weighted_graph
 
@@ -77,7 +77,7 @@ class Routes:
         self.taken: dict[tuple[int, int, bool, tuple[int, ...]], Route] = {}
         self.known: list[dict[int, Route]] = [{} for _ in self._names]
         """For each site, by the mask of the ready replicas. Empty while traffic is split."""
-        self.serving = [self._serving_edge(site) for site in range(len(self._names))]
+        self.serving = [serving_edge(self._network, site) for site in range(len(self._names))]
         """For each site, the edge that takes its viewers."""
         self._onward: dict[tuple[Route, int], Route] = {}
 
@@ -177,14 +177,6 @@ class Routes:
             known.clear()
         known[mask] = route
         return route
-
-    def _serving_edge(self, site: int) -> int:
-        """As in the controller: its own, or else the nearest, with ties going by name."""
-        sites, distance_ms = self._network.cluster.sites, self._network.distance_ms
-        if sites[site].has_edge:
-            return site
-        edges = (number for number, other in enumerate(sites) if other.has_edge)
-        return min(edges, key=lambda edge: (distance_ms[edge, site], self._names[edge]))
 
     def _shares(self, site: int) -> dict[int, float]:
         shares = {gateway: share for gateway, share in self._strategy.gateways(site) if share > 0}

@@ -155,7 +155,8 @@ def test_none_stores_and_prefetches_nothing():
     lab = Lab(diamond(controller={"strategy": "none"}))
     lab.want("r4", A, ahead=[unit("a", 1)])
     welcome = msg.Welcome(keep_passing=False, merge_misses=False)
-    assert all(edge.orders == [welcome] for edge in lab.edges.values())
+    for edge in lab.edges.values():
+        assert [order for order in edge.orders if not isinstance(order, msg.DataPlane)] == [welcome]
 
 
 def test_demand_follows_a_handover(lab):
