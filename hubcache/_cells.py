@@ -21,6 +21,13 @@ _WRITTEN_WITH = {
 }
 _NUMBER_AND_UNIT = re.compile(r"(.*[\d.,])\s*([^\d.,]*)")
 
+_FORMULA = re.compile(r"'*\s*[-+=@＝＋－＠]|'*[\t\r]")
+
+
+def safe_cell(value: object) -> object:
+    """A value for a CSV file. Text that a spreadsheet would run as a formula gets a leading '."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
 
 def _marks(text: str) -> list[str]:
     """The decimal marks under which `text` is a number."""

@@ -1,79 +1,23 @@
 """Tables as people save them: any separator, with or without a header, titles and empty rows."""
 
-import csv
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
 from pathlib import Path
 
+from hubcache import _layout, _records
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
-from hubcache._text import open_text, plain
+from hubcache._layout import ALIGNED, BLANKS, Row, column_key, is_comment, split_rows
+from hubcache._records import CELL_END, Block, read_blocks, read_head, sample_lines
+from hubcache._text import PARQUET, WORKBOOK, file_format
 
-Row = tuple[int, list[str]]
-"""A line number and that line's cells, trimmed."""
+__all__ = ["TABLES_READ", "Block", "Table", "column_key", "open_table", "read_blocks", "read_head"]
 
-BLANKS = " "
-"""As a separator: any run of spaces and tabs."""
+TABLES_READ = "CSV with any separator, JSON lines, W3C logs, Parquet and .xlsx"
 
-# A comma comes late because it also turns up inside numbers, and blanks inside anything.
-_SEPARATORS = ("\t", ";", "|", ",", BLANKS)
-_SAMPLE_LINES = 1000
-_TITLE_LINES = 30
-_BLOCK_CHARACTERS = 1 << 15
-_LINES_IN_A_CELL = 20
 _LINE_END = "\x00"
-_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,:/ TZe+-]*")
-
-
-def column_key(name: str) -> str:
-    """A header with its styling removed: "Delay (ms)" and "delayMs" both give delay_ms."""
-    words = re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", " ", name).casefold()
-    return "_".join(re.findall(r"[^\W_]+", words))
-
-
-@dataclass(frozen=True)
-class Block:
-    """Consecutive whole lines of a file."""
-
-    first_line: int
-    text: str
-
-    def lines(self) -> Iterator[tuple[int, str]]:
-        return enumerate(self.text.split("\n")[:-1], self.first_line)
-
-
-def read_blocks(
-    path: Path, encoding: str | None = None, errors: str = "strict", first_line: int = 1
-) -> Iterator[Block]:
-    with open_text(path, encoding, errors) as file:
-        for _ in range(first_line - 1):
-            file.readline()
-        while text := file.read(_BLOCK_CHARACTERS):
-            text += file.readline()
-            for _ in range(_LINES_IN_A_CELL):
-                if '"' not in text or text.count('"') % 2 == 0:
-                    break
-                text += file.readline()
-            if not text.endswith("\n"):
-                text += "\n"
-            yield Block(first_line, plain(text))
-            first_line += text.count("\n")
-
-
-def read_head(path: Path, encoding: str | None = None, errors: str = "strict") -> list[str]:
-    """The first lines of a file, which is then read again and so cannot be a pipe."""
-    if path.exists() and not path.is_file() and not path.is_dir():
-        raise InputError(f"{path}: this is read more than once, so it must be a file, not a pipe")
-    blocks = read_blocks(path, encoding, errors)
-    lines = [line for _, line in islice((x for b in blocks for x in b.lines()), _SAMPLE_LINES)]
-    if not any(line.strip() for line in lines):
-        raise InputError(f"{path}: the file is empty")
-    if lines[0].startswith(("PK\x03\x04", "\\xd0\\xcf\x11")):
-        raise InputError(f"{path}: this is a workbook or a zip archive; save the table as CSV")
-    return lines
 
 
 @dataclass(frozen=True)
@@ -81,8 +25,9 @@ class Table:
     """The layout of a file, worked out from its first lines."""
 
     path: Path
-    encoding: str | None
-    errors: str
+    format: str
+    """One of csv, jsonl, w3c, parquet and xlsx."""
+    source: Callable[[], Iterator[Block]]
     separator: str
     header: tuple[str, ...] | None
     width: int
@@ -91,9 +36,14 @@ class Table:
     titles: tuple[int, ...]
     """The lines above the table that hold something else."""
     sample: tuple[Row, ...]
+    sheet: str | None = None
 
     def blocks(self) -> Iterator[Block]:
-        return read_blocks(self.path, self.encoding, self.errors, self.first_line)
+        for block in self.source():
+            if (above := self.first_line - block.first_line) <= 0:
+                yield block
+            elif above < block.text.count("\n"):
+                yield Block(self.first_line, block.text.split("\n", above)[-1])
 
     def __iter__(self) -> Iterator[Row]:
         for block in self.blocks():
@@ -103,8 +53,8 @@ class Table:
         """Every row but the empty ones, comments and repeats of the header."""
         header = list(self.header or ())
         lines = block.text.split("\n")[:-1]
-        for line, cells in _split(lines, self.separator, block.first_line, self.width):
-            if cells != header and not _is_comment(cells):
+        for line, cells in split_rows(lines, self.separator, block.first_line, self.width):
+            if cells != header and not is_comment(cells):
                 yield line, cells
 
     def columns(self, block: Block) -> list[list[str]] | None:
@@ -113,7 +63,9 @@ class Table:
         This is several times faster than `rows`. Cell i of a column is on the block's line i.
         """
         text, width = block.text, self.width
-        if '"' in text or "#" in text or _LINE_END in text:
+        if self.separator == ALIGNED or _LINE_END in text:
+            return None
+        if self.separator != CELL_END and ('"' in text or "#" in text or "---" in text):
             return None
         lines = text.count("\n")
         # Line ends become a column of their own, which a ragged row throws out of step.
@@ -125,6 +77,8 @@ class Table:
         padded = " " in text or not text.isascii() or (self.separator != "\t" and "\t" in text)
         if padded and self.separator != BLANKS:
             columns = [list(map(str.strip, column)) for column in columns]
+        if self.separator == CELL_END and "#" in "".join(columns[0]):
+            return None
         return None if self.header and self.header[0] in columns[0] else columns
 
     def sampled(self, index: int) -> list[str]:
@@ -158,6 +112,10 @@ class Table:
             free = [index for index in range(len(keys)) if index not in found.values()]
             matches = [index for index in free if keys[index] == aliases[0]]
             matches = matches or [index for index in free if keys[index] in aliases]
+            if not matches and self.format in ("jsonl", "parquet"):  # A key inside another.
+                matches = [
+                    i for i in free if column_key(self.label(i).rpartition(".")[2]) in aliases
+                ]
             if len(matches) > 1:
                 both = " or ".join(f"column {i + 1} ({self.label(i)!r})" for i in matches)
                 raise InputError(
@@ -169,6 +127,8 @@ class Table:
         return found
 
     def _chosen(self, field: str, column: str, keys: list[str]) -> int:
+        if self.header and self.header.count(column) == 1:
+            return self.header.index(column)
         if keys.count(column_key(column)) == 1:
             return keys.index(column_key(column))
         if column.isdecimal() and 1 <= int(column) <= self.width:
@@ -193,7 +153,8 @@ class Table:
     def leftovers(self, used: Collection[int]) -> list[str]:
         """Notes on what the file holds besides the columns in use."""
         unused = [self.label(i) for i in range(self.width) if i not in used and self.sampled(i)]
-        notes = [f"Columns not used: {', '.join(unused)}."] if unused else []
+        more = f" and {len(unused) - 12} more" if len(unused) > 12 else ""
+        notes = [f"Columns not used: {', '.join(unused[:12])}{more}."] if unused else []
         if self.titles:
             notes.append(f"Lines above the table, not used: {', '.join(map(str, self.titles))}.")
         return notes
@@ -202,144 +163,79 @@ class Table:
         """What is wrong with a row that has more cells than the table has columns."""
         if not any(cells[self.width :]):
             return None
+        if self.format in ("jsonl", "w3c"):
+            return cells[-1]
         hint = " (a decimal comma needs quotes here)" if self.separator == "," else ""
         return f"{len(cells)} cells where the table has {self.width}{hint}"
 
 
 def open_table(
-    path: Path, headers: Iterable[str], encoding: str | None = None, errors: str = "strict"
+    path: Path,
+    headers: Iterable[str],
+    encoding: str | None = None,
+    errors: str = "strict",
+    *,
+    separator: str | None = None,
+    header: bool | None = None,
+    sheet: str | None = None,
+    format: str | None = None,
 ) -> Table:
-    """Find a table's separator and header. `headers` are names that a header may well hold."""
-    lines = read_head(path, encoding, errors)
-    separators: Sequence[str] = _SEPARATORS
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):  # Excel's own hint
-        separators, lines[0] = declared[1], ""
-    splits = {separator: list(_split(lines, separator, 1)) for separator in separators}
-    splits = {separator: rows for separator, rows in splits.items() if rows}
-    if named := _named_header(splits, {column_key(name) for name in headers}):
-        separator, start = named
-        rows, has_header = splits[separator], True
-    else:
-        separator = _likeliest_separator(splits)
-        rows = [row for row in splits.get(separator, ()) if not _is_comment(row[1])]
-        if not rows:
-            raise InputError(f"{path}: the file has no rows")
-        start, has_header = _unnamed_start(rows)
-    line, cells = rows[start]
-    titles = tuple(number for number, _ in rows[:start])
-    if has_header:
-        header = tuple(cells[1:] if cells[0] == "#" and separator == BLANKS else cells)
-        body = (row for row in rows[start + 1 :] if row[1] != cells and not _is_comment(row[1]))
-        return Table(
-            path, encoding, errors, separator, header, len(header), line + 1, titles, tuple(body)
+    """Find a table's format, separator and header. `headers` are names that a header may hold.
+
+    The keywords are the user's word on what is otherwise worked out.
+    """
+    keys = {column_key(name) for name in headers}
+    _records.require_file(path)
+    binary = file_format(path, encoding)
+    if binary not in (None, PARQUET, WORKBOOK):
+        raise InputError(
+            f"{path}: this is {binary}; the tables that are read are {TABLES_READ}, "
+            "so save the table as CSV"
         )
-    sample = tuple(rows[start:])
-    return Table(path, encoding, errors, separator, None, _width(sample), line, titles, sample)
+    if sheet is not None and binary != WORKBOOK:
+        raise InputError(f"--sheet: it is for workbooks, and {path} is not one")
+    if binary == WORKBOOK:
+        return _workbook(path, keys, header, sheet)
+    if binary == PARQUET:
+        names = _records.parquet_names(path)
+        return _with_names(path, "parquet", names, partial(_records.parquet_blocks, path))
+    text = partial(read_blocks, path, encoding, errors)
+    lines = sample_lines(text())
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{path}: the file is empty")
+    if format != "jsonl" and separator is None and (names := _records.w3c_names(lines)):
+        return _with_names(path, "w3c", names, lambda: _records.w3c_blocks(text(), names))
+    if format in (None, "jsonl") and separator is None and (names := _records.json_names(lines)):
+        return _with_names(path, "jsonl", names, lambda: _records.json_blocks(text(), names))
+    if format not in (None, "csv"):
+        raise InputError(f"{path}: the file is not in the format {format}")
+    if separator is not None:
+        separator = _layout.named_separator(separator)
+    elif declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):  # Excel's own hint
+        separator = declared[1]
+    if re.fullmatch(r'"?sep=."?', lines[0], re.IGNORECASE):
+        lines[0] = ""
+    return Table(path, "csv", text, *_layout.find_layout(path, lines, keys, separator, header))
 
 
-def _split(lines: Sequence[str], separator: str, first_line: int, width: int = 0) -> Iterator[Row]:
-    index = 0
-    while index < len(lines):
-        line, used = lines[index], 1
-        if '"' in line:
-            cells, used = _quoted(lines[index : index + _LINES_IN_A_CELL], separator, width)
-        else:
-            cells = line.split(None if separator == BLANKS else separator)
-        cells = [cell.strip() for cell in cells]
-        if any(cells):
-            yield first_line + index, cells
-        index += used
+def _with_names(
+    path: Path, format: str, names: Sequence[str], source: Callable[[], Iterator[Block]]
+) -> Table:
+    sample = tuple(split_rows(sample_lines(source()), CELL_END, 1))
+    return Table(path, format, source, CELL_END, tuple(names), len(names), 1, (), sample)
 
 
-def _quoted(lines: Sequence[str], separator: str, width: int) -> tuple[list[str], int]:
-    """The first row's cells and how many lines it takes. A stray quote spoils only its own line."""
-    if separator == BLANKS:
-        return [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', lines[0])], 1
-    ended = (line.strip(" ") + "\n" for line in lines)
-    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        return lines[0].split(separator), 1
-    if reader.line_num > 1:
-        quotes = sum(line.count('"') for line in lines[: reader.line_num])
-        swallowed = any(
-            '"' not in line and line.count(separator) + 1 == len(cells) > 1
-            for line in lines[1 : reader.line_num]
+def _workbook(path: Path, keys: Collection[str], header: bool | None, sheet: str | None) -> Table:
+    """The sheet that is named, or the only one with rows, or the only one with known headers."""
+    heads = _records.sheet_heads(path, sheet)
+    if not heads:
+        raise InputError(f"{path}: the file is empty")
+    known = [name for name, lines in heads.items() if _layout.has_known_header(lines, keys)]
+    if len(heads) > 1 and len(known) != 1:
+        raise InputError(
+            f"{path}: the table could be on the sheet {' or '.join(map(repr, known or heads))}; "
+            "choose with --sheet NAME"
         )
-        if quotes % 2 or swallowed or width not in (0, len(cells)):
-            return lines[0].split(separator), 1
-    return cells, reader.line_num
-
-
-def _is_comment(cells: Sequence[str]) -> bool:
-    return cells[0] == "#" or cells[0].startswith(("# ", "##"))
-
-
-def _width(rows: Sequence[Row]) -> int:
-    """The commonest number of cells, the greater on a tie."""
-    counts = Counter(len(cells) for _, cells in rows)
-    return max(counts, key=lambda width: (counts[width], width))
-
-
-def _named_header(splits: Mapping[str, list[Row]], keys: Collection[str]) -> tuple[str, int] | None:
-    """The separator and the row that show the most known names."""
-    best, best_score = None, (False, 0, False)
-    for separator, rows in splits.items():
-        for index, (_, cells) in enumerate(rows[:_TITLE_LINES]):
-            known = len({column_key(cell) for cell in cells if column_key(cell) in keys})
-            if not known:
-                continue
-            fits = len(cells) == _width(rows[index + 1 :] or rows)
-            # One known word may be part of a title, or a value in a file with no header.
-            among_data = any(_is_data(row) for _, row in rows[max(index - 1, 0) : index + 1])
-            if known == 1 and (among_data or not fits):
-                continue
-            if (score := (fits and known > 1, known, fits)) > best_score:
-                best, best_score = (separator, index), score
-    if best and len(splits[best[0]][best[1]][1]) == 1 and "," in splits:
-        # A single column splits alike under every separator, so take the usual one.
-        rows = splits[","]
-        if _width(rows) == 1 and rows[best[1] : best[1] + 1] == [splits[best[0]][best[1]]]:
-            return ",", best[1]
-    return best
-
-
-def _is_data(cells: Sequence[str]) -> bool:
-    return len(cells) > 1 and any(_NUMERIC.fullmatch(cell) for cell in cells)
-
-
-def _likeliest_separator(splits: Mapping[str, list[Row]]) -> str:
-    for separator, rows in splits.items():
-        rows = [row for row in rows if not _is_comment(row[1])]
-        if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
-            if separator == "," and all(_only_decimal_commas(cells) for _, cells in rows[-20:]):
-                return BLANKS
-            return separator
-    return ","
-
-
-def _only_decimal_commas(cells: Sequence[str]) -> bool:
-    """Whether a row that was cut at commas is really one like `a b 1,5`."""
-    line = ",".join(cells)
-    return len(line.split()) > 2 and not re.search(r"(?<!\d),|,(?!\d)", line)
-
-
-def _unnamed_start(rows: Sequence[Row]) -> tuple[int, bool]:
-    """The first row of a table with no known header, and whether it is a header all the same."""
-    width = _width(rows)
-    body = [cells for _, cells in rows if len(cells) == width]
-    numeric = [
-        index
-        for index in range(width)
-        if 2 * sum(bool(_NUMERIC.fullmatch(cells[index])) for cells in body) >= len(body)
-    ]
-    start, has_header = 0, False
-    for index, (_, cells) in enumerate(rows[:_TITLE_LINES]):
-        filled = sum(map(bool, cells))
-        if any(column < len(cells) and _NUMERIC.fullmatch(cells[column]) for column in numeric):
-            return (start, True) if has_header else (index, False)
-        if not numeric and filled >= min(width, 2):
-            return index, False
-        start, has_header = index, len(cells) == width and filled >= min(width, 2)
-    return 0, False
+    name = (known or list(heads))[0]
+    layout = _layout.find_layout(path, heads[name], keys, CELL_END, header)
+    return Table(path, "xlsx", partial(_records.sheet_blocks, path, name), *layout, name)

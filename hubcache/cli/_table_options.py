@@ -28,6 +28,29 @@ DecimalFlag = Annotated[
         rich_help_panel=PANEL,
     ),
 ]
+SeparatorFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--separator",
+        metavar="TEXT",
+        help="What stands between cells: any characters, tab, space, or spaces for two or more.",
+        rich_help_panel=PANEL,
+    ),
+]
+HeaderFlag = Annotated[
+    Literal["yes", "no"] | None,
+    typer.Option(
+        "--header", help="Whether the first row names the columns.", rich_help_panel=PANEL
+    ),
+]
+SheetFlag = Annotated[
+    str | None,
+    typer.Option("--sheet", metavar="NAME", help="A workbook's sheet.", rich_help_panel=PANEL),
+]
+
+
+def has_header(answer: HeaderFlag) -> bool | None:
+    return None if answer is None else answer == "yes"
 
 
 def decimal_mark(decimal: Decimal | None) -> Literal[".", ","] | None:

@@ -17,7 +17,8 @@ from typing import Any, Literal, Self
 
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
-from hubcache._tables import read_head
+from hubcache._records import read_head, require_file
+from hubcache._text import file_format
 from hubcache.evaluation.traces.logs import LogParser, log_format
 from hubcache.evaluation.traces.rows import FINDINGS, Findings, Parser, Rows
 from hubcache.evaluation.traces.table import TableParser
@@ -209,8 +210,10 @@ def _loosely(name: str) -> str:
 
 def _parser(trace: Trace) -> Parser:
     how = trace.format
-    head = read_head(trace.path, how.encoding, "backslashreplace")
-    format = how.format or (None if how.columns else log_format(head)) or "csv"
+    require_file(trace.path)
+    binary = file_format(trace.path, how.encoding)
+    head = [] if binary else read_head(trace.path, how.encoding, "backslashreplace")
+    format = how.format or (None if how.columns or binary else log_format(head)) or "csv"
     if format == "csv":
         by_client = how.spread == "client"
         columns = dict(how.columns)

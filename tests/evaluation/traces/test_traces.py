@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hubcache import InputError, _tables
+from hubcache import InputError, _records
 from hubcache.cli._trace_options import trace_format
 from hubcache.evaluation.traces.reader import Trace, TraceFormat
 from tests.spellings import Spelling, hundredths, names, spellings
@@ -201,7 +201,7 @@ def test_rows_within_the_buffer_come_out_sorted(path, lags, block):
     times = [index + 5 - lag for index, lag in enumerate(lags)]
     Spelling().save(path, HEADER, [(time, "r1", f"v{n}", 1) for n, time in enumerate(times)])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tables, "_BLOCK_CHARACTERS", block)
+        patch.setattr(_records, "_BLOCK_CHARACTERS", block)
         requests, summary = read(path, reorder_rows=4)
     order = sorted(range(len(times)), key=times.__getitem__)
     assert requests == [(times[n] - min(times), 1, f"v{n}", 1) for n in order]
