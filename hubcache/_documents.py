@@ -4,6 +4,7 @@ import difflib
 import json
 import re
 from collections.abc import Iterable
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -23,6 +24,7 @@ from pydantic import (
 from hubcache._errors import InputError
 from hubcache._text import read_text
 from hubcache._units import comma_advice, parse_size
+from hubcache._yaml import ContentError, parse_yaml
 
 Size = Annotated[
     float,
@@ -81,8 +83,9 @@ class Document(BaseModel):
     def _check_keys(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        fields = cls.model_fields
-        keys = [field.alias or name for name, field in fields.items()]
+        known = _known_keys(cls)
+        if known.issuperset(data) and None not in data.values():
+            return data
         clean: dict[str, Any] = {}
         for written, value in data.items():
             key = str(written).strip().lower()
@@ -92,36 +95,26 @@ class Document(BaseModel):
                 # YAML reads `{delay_ms: 3,5}` as a second key, "5".
                 last, number = clean.popitem()
                 raise ValueError(f"{last}: {comma_advice(f'{number},{key}')}")
-            if key not in keys and key not in fields:
-                hint = suggestion(key, keys) or f"; the keys here are {', '.join(keys)}"
-                raise ValueError(f"unknown key {written!r}{hint}")
+            if key not in known:
+                raise ValueError(f"unknown key {written!r}{_key_hint(cls, key)}")
             clean[key] = value
         return {key: value for key, value in clean.items() if value is not None}
 
 
+@cache
+def _known_keys(model: type[BaseModel]) -> frozenset[str]:
+    fields = model.model_fields
+    return frozenset(fields) | {field.alias for field in fields.values() if field.alias}
+
+
+@lru_cache(maxsize=64)  # A misspelt key may be in every entry of a long list.
+def _key_hint(model: type[BaseModel], key: str) -> str:
+    keys = [field.alias or name for name, field in model.model_fields.items()]
+    return suggestion(key, keys) or f"; the keys here are {', '.join(keys)}"
+
+
 _TITLE = re.compile(r"(\s*)([\w/`][^:\n]*)\n")
 _Model = TypeVar("_Model", bound=BaseModel)
-
-
-class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text for the model to type: `no`, `010` and `1.10` are good site names."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"the key {key.value!r} appears twice", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-_Loader.yaml_implicit_resolvers = {
-    first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
-    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-}
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -133,9 +126,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_document(path: Path, encoding: str | None = None) -> Any:
     """The data in a YAML or JSON file."""
-    text = read_text(path, encoding).replace(
-        "\u00a0", " "
-    )  # It comes with text pasted from the web.
+    text = read_text(path, encoding)
+    text = text.replace("\u00a0", " ")  # It comes with text pasted from the web.
     try:
         if text.lstrip().startswith("{"):
             try:
@@ -143,13 +135,13 @@ def read_document(path: Path, encoding: str | None = None) -> Any:
             except ValueError:
                 # YAML takes trailing commas and comments, and its errors name the line.
                 text = re.sub(r"(?m)^\t+", lambda tabs: " " * len(tabs[0]), text)
-        data = yaml.load(text, _Loader)
+        data = parse_yaml(text)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         problem = error.problem or ""
         if "'\\t'" in problem:
             problem = "YAML does not allow a tab here; use spaces"
-        elif title := _TITLE.match(text):
+        elif not isinstance(error, ContentError) and (title := _TITLE.match(text)):
             line = f"line {title[1].count(chr(10)) + 1}: "
             problem = (
                 f"{title[2].strip()!r:.60} is not `key: value`; put # before a title or remark"
@@ -169,7 +161,7 @@ def validate(model: type[_Model], data: Any, source: object) -> _Model:
     try:
         return model.model_validate(data, context=source)
     except ValidationError as error:
-        first = error.errors()[0]
+        first = error.errors(include_url=False)[0]
     field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in first["loc"]).lstrip(".")
     value = first["input"]
     if first["type"] == "value_error":

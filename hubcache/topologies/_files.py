@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 import sys
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,9 @@ import yaml
 
 from hubcache._documents import read_document, validate
 from hubcache.topologies._cluster import FORMAT_VERSION, Cluster
+
+_PLAIN_NAME = re.compile(r"(?!(?:yes|no|true|false|on|off|null)\Z)[a-z][\w.-]*", re.I | re.ASCII)
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def load_cluster(path: str | os.PathLike[str]) -> Cluster:
@@ -38,23 +43,30 @@ def save_cluster(cluster: Cluster, path: str | os.PathLike[str]) -> None:
 def cluster_yaml(cluster: Cluster) -> str:
     """The cluster as YAML to edit, with one line for each site, link, video and request."""
     lines = []
-    for key, value in _tidy(cluster_data(cluster)).items():
+    for key, value in cluster_data(cluster).items():
         if isinstance(value, list) and value:
             lines += [f"{key}:", *(f"  - {_one_line(entry)}" for entry in value)]
         else:
-            lines.append(_one_line({key: value})[1:-1])
+            lines.append(f"{key}: {_one_line(value)}")
     return "\n".join(lines) + "\n"
 
 
-def _one_line(entry: dict[str, Any]) -> str:
-    return yaml.safe_dump(
-        entry, sort_keys=False, default_flow_style=True, allow_unicode=True, width=sys.maxsize
-    ).strip()
-
-
-def _tidy(value: Any) -> Any:
+def _one_line(value: Any) -> str:
     if isinstance(value, dict):
-        return {key: _tidy(inner) for key, inner in value.items()}
+        pairs = (f"{_scalar(key)}: {_one_line(inner)}" for key, inner in value.items())
+        return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list):
-        return [_tidy(inner) for inner in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+        return "[" + ", ".join(map(_one_line, value)) + "]"
+    return _scalar(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+@lru_cache(maxsize=4096, typed=True)
+def _scalar(value: object) -> str:
+    """PyYAML takes a tenth of a millisecond a call, so it gets only what may need quotes."""
+    plain = _PLAIN_NAME if isinstance(value, str) else _PLAIN_NUMBER
+    if plain.fullmatch(str(value)):
+        return str(value)
+    style = '"' if isinstance(value, str) and not value.isprintable() else None
+    return yaml.safe_dump(
+        [value], default_flow_style=True, default_style=style, allow_unicode=True, width=sys.maxsize
+    ).strip()[1:-1]
