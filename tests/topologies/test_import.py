@@ -108,7 +108,7 @@ def test_columns_are_mapped_and_keep_the_unit_in_their_header(folder):
         ("a.csv", "from;to;rate_mbps\na;b;1.000\n", "line 2: rate_mbps: .*'1.000'.*--decimal"),
         ("a.csv", "from,to,rate\na,b,5 MB/s\n", "could mean bytes"),
         ("a.csv", "from,to,rate\na,b,5 knots\n", "unit in '5 knots' is unknown"),
-        ("a.json", '{"type": "DeviceConfiguration"}', "type: expected NetworkGraph"),
+        ("a.json", '{"type": "DeviceConfiguration"}', "this is a NetJSON DeviceConfiguration"),
         ("a.json", '{"type": "NetworkGraph", "nodes": []}', "links: this key is required"),
         (
             "a.json",

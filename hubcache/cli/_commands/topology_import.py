@@ -1,14 +1,24 @@
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from hubcache._errors import InputError
 from hubcache._units import parse_size
-from hubcache.cli._network_options import FOREIGN, HubFlag, LinkColumnFlag, listing, load_network
+from hubcache.cli._network_options import FOREIGN, HubFlag, LinkColumnFlag, listing
 from hubcache.cli._output import JsonFlag, check_output, note, print_json
-from hubcache.cli._table_options import DecimalFlag, EncodingFlag
+from hubcache.cli._table_options import (
+    PANEL,
+    DecimalFlag,
+    EncodingFlag,
+    HeaderFlag,
+    SeparatorFlag,
+    SheetFlag,
+    decimal_mark,
+    has_header,
+    parse_columns,
+)
 
 
 def command(
@@ -29,6 +39,13 @@ def command(
         list[str] | None,
         typer.Option("--skip-type", metavar="TYPE", help="Leave out links of a type, such as vpn."),
     ] = None,
+    keep_parallel: Annotated[
+        bool,
+        typer.Option(
+            "--keep-parallel",
+            help="Keep repeated links as parallel ones, whose rates add up. Default: the best one.",
+        ),
+    ] = False,
     delay_ms: Annotated[
         float, typer.Option(min=0, help="The delay of a link without one, besides its length's.")
     ] = 1,
@@ -56,6 +73,25 @@ def command(
     zipf: Annotated[float, typer.Option(min=0, max=10, help="The demand's exponent.")] = 0.8,
     seed: Annotated[int, typer.Option(min=0, help="The demand's seed.")] = 1,
     columns: LinkColumnFlag = None,
+    units: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--unit",
+            metavar="QUANTITY=UNIT",
+            help="The unit of the file's delay, rate or length, such as delay=us. Repeatable.",
+            rich_help_panel=PANEL,
+        ),
+    ] = None,
+    header: HeaderFlag = None,
+    separator: SeparatorFlag = None,
+    sheet: SheetFlag = None,
+    link_ends: Annotated[
+        Literal["id", "index"] | None,
+        typer.Option(
+            help="Whether the links of node-link JSON give their nodes by id or by index.",
+            rich_help_panel=PANEL,
+        ),
+    ] = None,
     encoding: EncodingFlag = None,
     decimal: DecimalFlag = None,
     as_json: JsonFlag = False,
@@ -65,6 +101,7 @@ def command(
     from hubcache.topologies._files import cluster_data, cluster_yaml
     from hubcache.topologies._importing._convert import Choices, convert
     from hubcache.topologies._importing._demand import Demand
+    from hubcache.topologies._importing._formats import read_network
     from hubcache.topologies._importing._survey import counted
 
     _require_finite(
@@ -89,8 +126,19 @@ def command(
         backhaul_delay_ms=backhaul_delay_ms,
         backhaul_mbps=backhaul_mbps,
         demand=Demand(videos, users, zipf, seed) if videos else None,
+        keep_parallel=keep_parallel,
     )
-    network = load_network(file, columns, encoding, decimal)
+    network = read_network(
+        file,
+        parse_columns(columns),
+        encoding,
+        decimal_mark(decimal),
+        units=dict(map(_unit, units or ())),
+        separator=separator,
+        header=has_header(header),
+        sheet=sheet,
+        link_ends=link_ends,
+    )
     if isinstance(network, Cluster):
         raise InputError(f"{file}: this is a cluster file already, so it needs no import")
     if output:
@@ -100,6 +148,7 @@ def command(
     imported = convert(network, choices)
     cluster = imported.cluster
     account = [
+        *("".join(filter(str.isprintable, line)) for line in network.understood()),
         f"Imported {len(cluster.sites):,} of {counted(len(network.nodes), 'site')} and "
         f"{len(cluster.links):,} of {counted(len(network.edges), 'link')}, around {cluster.hub!r}.",
         *listing("Left out", imported.left_out),
@@ -112,7 +161,8 @@ def command(
         output.write_text(text, encoding="utf-8")
     if as_json:
         where = {"file": str(output)} if output else {"cluster": cluster_data(cluster)}
-        print_json({**imported.summary(), **where})
+        read = {"format": network.format, "understood": network.understood()}
+        print_json({**imported.summary(), **read, **where})
     elif output:
         print(*account, f"Wrote {output}", sep="\n")
     else:
@@ -124,6 +174,13 @@ def _require_finite(**flags: float) -> None:
     for name, value in flags.items():
         if not math.isfinite(value):
             raise InputError(f"--{name.replace('_', '-')}: {value} is not a finite number")
+
+
+def _unit(pair: str) -> tuple[str, str]:
+    quantity, _, unit = (part.strip() for part in pair.partition("="))
+    if not (quantity and unit):
+        raise InputError(f"--unit: {pair!r} is not QUANTITY=UNIT, such as delay=us")
+    return quantity.lower(), unit
 
 
 def _size(flag: str, text: str) -> float:

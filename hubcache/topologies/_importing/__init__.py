@@ -1,6 +1,7 @@
 """Clusters from other tools' network files.
 
-`_formats` recognises a file, and `_graphs` or `_link_list` reads it into a `_survey`, with the
-units of `_attributes`. `_convert` makes that a cluster, with the delays and rates of `_links` and
-the requests of `_demand`.
+`_formats` recognises a file by its content. `_link_list` reads a table into a `_survey`, and
+`_graphs`, `_meshviewer` and `_terragraph` do so for lists of nodes and links, through `_records`.
+`_attributes` reads the values, in the units of `_quantities`. `_convert` makes the survey a
+cluster, with the delays, rates and radios of `_links` and the requests of `_demand`.
 """

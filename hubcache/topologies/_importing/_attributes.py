@@ -1,44 +1,30 @@
 """The names and units under which files give the properties of nodes and links."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from hubcache._cells import AmbiguousError, Numbers, split_unit
 from hubcache._errors import InputError
 from hubcache._tables import column_key
+from hubcache.topologies._importing._quantities import (
+    STEMS,
+    USUAL_UNITS,
+    Heading,
+    Unit,
+    recognise,
+    stated_units,
+    unit_flag,
+    unit_of,
+)
 from hubcache.topologies._importing._survey import Edge, Node, Place, some
 
 _Value = TypeVar("_Value")
 
-_UNITS: dict[str, dict[str, float]] = {
-    "delay_ms": {"ms": 1, "msec": 1, "us": 1e-3, "μs": 1e-3, "s": 1e3},
-    "rate_mbps": {
-        f"{prefix}{bits}": scale
-        for prefix, scale in (("m", 1), ("", 1e-6), ("k", 1e-3), ("g", 1e3))
-        for bits in ("bps", "bit", "bit_s", "bits_s", "b_s")
-    },
-    "length_km": {"km": 1, "m": 1e-3},
-}
-_STEMS = {
-    "delay_ms": ("delay", "latency", "rtt"),
-    "rate_mbps": ("rate", "bandwidth", "capacity", "bw", "speed", "throughput"),
-    "length_km": ("length", "distance", "dist"),
-}
-_USUAL_UNITS = {"delay_ms": "milliseconds", "rate_mbps": "Mbit/s", "length_km": "kilometres"}
-
-# For each quantity, the names that it goes by and the factor to its own unit. None: no unit named.
-_SCALES: dict[str, dict[str, float | None]] = {
-    field: {
-        **{f"{stem}_{unit}": scale for stem in stems for unit, scale in _UNITS[field].items()},
-        **dict.fromkeys(stems),
-    }
-    for field, stems in _STEMS.items()
-}
-_SCALES["rate_mbps"] |= {"mbps": 1, "link_speed_raw": 1e-6}  # the latter is the Topology Zoo's
+_key = lru_cache(maxsize=1024)(column_key)
+_FASTEST_UNSTATED_MBPS = 1e6
 
 LINK_NAMES: dict[str, tuple[str, ...]] = {
-    **{field: tuple(scales) for field, scales in _SCALES.items()},
     "type": ("type", "link_type", "technology", "medium"),
     "quality": ("quality", "link_quality"),
     "etx": ("etx",),
@@ -60,7 +46,17 @@ _BLANKS = ("", "-", "n/a", "na", "nan", "null", "none")
 class Attributes:
     """Makes nodes and edges from their attributes, and remembers what it had to guess or ignore."""
 
-    def __init__(self, source: str, numbers: Numbers) -> None:
+    def __init__(
+        self,
+        source: str,
+        numbers: Numbers,
+        units: Mapping[str, str],
+        headings: Mapping[str, Heading] | None = None,
+    ) -> None:
+        """`headings` gives the names that hold quantities, where a table has settled them."""
+        self._units = stated_units(units)
+        self._heading = recognise if headings is None else headings.get
+        self._read: dict[str, dict[str, None]] = {}
         self._source = source
         self._numbers = numbers
         self._guesses: dict[str, None] = {}
@@ -75,6 +71,18 @@ class Attributes:
             if names
         ]
         return [*self._guesses, *unused]
+
+    def units_read(self, name: str) -> str:
+        """The units in which an attribute's values were read, as a clause."""
+        return f" in {' and '.join(self._read[name])}" if name in self._read else ""
+
+    def fields(self) -> list[str]:
+        """Each quantity that was read, with its attribute and its units."""
+        return [
+            f"{STEMS[found.field][0]} = {name!r}{self.units_read(name)}"
+            for name in self._read
+            if (found := self._heading(name))
+        ]
 
     def node(self, name: str, aliases: Iterable[str], data: Mapping[str, Any], where: str) -> Node:
         self._open(data, where)
@@ -111,9 +119,10 @@ class Attributes:
     def _open(self, data: Mapping[str, Any], where: str) -> None:
         self._where = where
         self._values = {
-            column_key(str(name)): (str(name), value)
+            _key(str(name)): (str(name), value)
             for name, value in data.items()
-            if str(value).strip().lower() not in _BLANKS
+            if value is not None
+            and (not isinstance(value, str | float) or str(value).strip().lower() not in _BLANKS)
         }
 
     def _close(self, kind: str) -> None:
@@ -146,23 +155,28 @@ class Attributes:
         return size
 
     def _quantity(self, field: str) -> float | None:
-        key = next((key for key in _SCALES[field] if key in self._values), None)
-        if key is None:
+        named = [
+            (found, key, name)
+            for key, (name, _) in self._values.items()
+            if (found := self._heading(name)) and found.field == field
+        ]
+        if not named:
             return None
-        name = self._values[key][0]
+        found, key, name = min(named, key=lambda entry: entry[0].rank)
+        beside = self._take((f"{key}_unit", f"{key}_units"), str)
 
         def parse(text: str) -> float:
-            number, unit = split_unit(text)
+            number, written = split_unit(text)
             value = self._numbers(number)
-            if re.search(r"(?<![a-z])[kKMG]?B(/s|ps)", unit or name):
-                raise ValueError("a capital B could mean bytes; give the rate in Mbit/s")
-            scale = _UNITS[field].get(column_key(unit)) if unit else _SCALES[field][key]
-            if unit and scale is None:
-                raise ValueError(f"the unit in {text!r} is unknown; use {_USUAL_UNITS[field]}")
-            if scale is None:
-                self._guesses[f"Read {name!r} as {_USUAL_UNITS[field]}."] = None
-            value *= scale or 1
-            if key.startswith("rtt"):
+            unit = self._unit(found, written or beside, text)
+            if unit is None:
+                unit = USUAL_UNITS[field]
+                if field == "rate_mbps" and value >= _FASTEST_UNSTATED_MBPS:
+                    raise ValueError(f"{text!r} is too fast to be in Mbit/s; {unit_flag(field)}")
+                self._guesses[f"Read {name!r} as {unit.name} (--unit)."] = None
+            self._read.setdefault(name, {})[unit.name] = None
+            value *= unit.scale
+            if found.round_trip:
                 self._guesses[f"Took half of {name!r} as the one-way delay."] = None
                 value /= 2
             if value < 0 or (value == 0 and field == "rate_mbps"):
@@ -172,6 +186,24 @@ class Attributes:
             return value
 
         return self._take([key], parse)
+
+    def _unit(self, found: Heading, written: str | None, text: str) -> Unit | None:
+        """The value's own unit, else the one that the user states, else the one in its name."""
+        field = found.field
+        if written:
+            try:
+                if unit := unit_of(field, written):
+                    return unit
+                doubt = f"the unit in {text if written in text else written!r} is unknown"
+            except ValueError as error:
+                doubt = str(error)
+        elif found.doubt:
+            doubt = found.doubt
+        else:
+            return self._units.get(field, found.unit)
+        if field not in self._units:
+            raise ValueError(f"{doubt}; {unit_flag(field)}")
+        return self._units[field]
 
     def _quality(self) -> float | None:
         share = self._within(0, 1)

@@ -15,8 +15,9 @@ from hubcache.topologies._importing._links import (
     HOP_MS,
     Estimates,
     add_ways_back,
-    lightest,
+    by_way,
     links_of,
+    share_airtime,
 )
 from hubcache.topologies._importing._survey import (
     Edge,
@@ -46,6 +47,8 @@ class Choices:
     backhaul_delay_ms: float = 30
     backhaul_mbps: float = 50
     demand: Demand | None = None
+    keep_parallel: bool = False
+    """Take repeated links as parallel ones, whose rates add up, instead of keeping the best."""
 
 
 @dataclass(frozen=True)
@@ -82,23 +85,30 @@ def convert(survey: Survey, choices: Choices | None = None) -> Imported:
     kept = _nearest(hub, weights, choices.sites) if choices.sites else joined
 
     inside = [edge for edge in edges if edge.source in kept and edge.target in kept]
-    ways = lightest(inside, weights)
+    ways = by_way(inside, weights, choices.keep_parallel)
     if turned := add_ways_back(ways):
         assumed.append(
             f"Directions: {counted(turned, 'one-way link')} now both ways, for want of a way back."
         )
-    links = links_of(ways, estimates)
-    assumed += estimates.describe(list(dict.fromkeys(ways.values())))
+    links, on_radios = share_airtime(links_of(ways, estimates))
+    assumed += estimates.describe(list({id(e): e for way in ways.values() for e in way}.values()))
+    assumed += on_radios
+    if extra := len(links) - len({(link.source, link.target) for link in links}):
+        assumed.append(f"Parallel links: kept {extra:,} beside another, so their rates add up.")
     nodes = [node for node in survey.nodes if node.name in kept]
+    backhaul = {"delay_ms": choices.backhaul_delay_ms, "rate_mbps": choices.backhaul_mbps}
+    pops = {node.name: backhaul for node in nodes if node.is_pop and node.name != hub}
+    sites = _sites(nodes, hub, choices, assumed)
     data = {
         "hub": hub,
-        "backhaul": {"delay_ms": choices.backhaul_delay_ms, "rate_mbps": choices.backhaul_mbps},
-        "sites": _sites(nodes, hub, choices, assumed),
+        "backhaul": backhaul,
+        "sites": [site | {"backhaul": pops.get(site["name"])} for site in sites],
         "links": [_link(link) for link in links],
     }
     assumed.append(
         f"Backhaul: {choices.backhaul_delay_ms:g} ms and {choices.backhaul_mbps:g} Mbit/s "
-        "at the hub (--backhaul-delay-ms, --backhaul-mbps)."
+        f"at the hub{f' and at the PoPs {some(pops)}' if pops else ''} "
+        "(--backhaul-delay-ms, --backhaul-mbps)."
     )
     if choices.demand:
         assumed.append(add_demand(data, choices.demand))
@@ -107,9 +117,9 @@ def convert(survey: Survey, choices: Choices | None = None) -> Imported:
         "type": len(survey.edges) - len(typed),
         "loop": len(typed) - len(edges),
         "outside": len(edges) - len(inside),
-        "parallel": len(inside) - len(links),
+        "parallel": max(len(inside) - len(links), 0),
     }
-    left_out = _sites_left_out(names, parts, joined, kept) + _links_left_out(dropped)
+    left_out = _sites_left_out(names, parts, joined, kept) + _links_left_out(dropped, choices)
     if choices.sites and choices.sites > len(joined):
         assumed.append(
             f"Sites: only {len(joined):,} reach the hub, not the {choices.sites:,} asked."
@@ -154,8 +164,11 @@ def _choose_hub(
     pairs = {frozenset((edge.source, edge.target)) for edge in edges}
     neighbours = Counter(name for pair in pairs for name in pair)
     marked = [node.name for node in survey.nodes if node.is_hub]
-    hub = max(marked or (name for name in names if name in largest), key=neighbours.__getitem__)
+    pops = [node.name for node in survey.nodes if node.is_pop and node.name in largest]
+    hub = max(marked or pops or (n for n in names if n in largest), key=neighbours.__getitem__)
     why = "the file marks it as one" if marked else f"it has the most neighbours, {neighbours[hub]}"
+    if pops and not marked:
+        why = "it is the PoP" + (" with the most neighbours" if len(pops) > 1 else "")
     return hub, [f"Hub: {hub}, as {why} (--hub)."]
 
 
@@ -196,7 +209,8 @@ def _sites(
 
 def _link(link: Edge) -> dict[str, Any]:
     ends = {"from": link.source, "to": link.target, "directed": link.directed or None}
-    return {**ends, "delay_ms": link.delay_ms, "rate_mbps": link.rate_mbps}
+    airtime = {"radio": next(iter(link.radios), None), "half_duplex": link.half_duplex or None}
+    return {**ends, "delay_ms": link.delay_ms, "rate_mbps": link.rate_mbps, **airtime}
 
 
 def _sites_left_out(
@@ -215,12 +229,13 @@ def _sites_left_out(
     return notes
 
 
-def _links_left_out(dropped: Mapping[str, int]) -> list[str]:
+def _links_left_out(dropped: Mapping[str, int], choices: Choices) -> list[str]:
+    parallel = "parallel to one that is kept and no slower (--keep-parallel adds their rates)"
     reasons = {
         "outside": "at those sites",
         "type": "of a skipped type",
         "loop": "from a site to itself",
-        "parallel": "parallel to one that is kept and no slower",
+        "parallel": "listed again from the other end" if choices.keep_parallel else parallel,
     }
     return [
         f"{counted(dropped[key], 'link')} {why}." for key, why in reasons.items() if dropped[key]

@@ -1,7 +1,6 @@
-"""Formats that list nodes and links: NetJSON, node-link JSON, GraphML, GML and topohub."""
+"""General graph formats: NetJSON, node-link JSON, GraphML, GML and topohub."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
@@ -11,24 +10,27 @@ from xml.etree.ElementTree import Element, ParseError
 import networkx as nx
 from defusedxml import DefusedXmlException, ElementTree
 
-from hubcache._cells import Numbers
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._text import plain
-from hubcache.topologies._importing._attributes import Attributes
-from hubcache.topologies._importing._survey import Node, Survey, counted, some
+from hubcache.topologies._importing._records import (
+    Record,
+    assemble,
+    flatten,
+    index_of,
+    label_of,
+    records,
+)
+from hubcache.topologies._importing._survey import Reading, Survey, counted, some
 
-Record = tuple[str, dict[str, Any]]
-"""Where a node or a link is in its file, and its attributes."""
-
-_NESTED = ("properties", "location", "position", "graphics")
+_ENDS = ("source", "target")
 
 
-def from_json(source: str, data: Any, decimal: str | None = None) -> Survey:
+def from_json(source: str, data: Any, how: Reading) -> Survey:
     """A NetJSON NetworkGraph, or the node-link form that networkx and D3 write."""
-    data = _record(source, "the file", data)
+    data = flatten(source, "the file", data)
     if data.get("type") == "NetworkCollection":
-        members = (_record(source, *item) for item in _items(source, data, "collection"))
+        members = (member for _, member in records(source, data, "collection"))
         graphs = [member for member in members if member.get("type") == "NetworkGraph"]
         if len(graphs) != 1:
             raise InputError(
@@ -36,40 +38,63 @@ def from_json(source: str, data: Any, decimal: str | None = None) -> Survey:
                 "save the one to import in a file of its own"
             )
         data = graphs[0]
-    is_netjson = data.get("type") == "NetworkGraph"
-    if not is_netjson and "nodes" not in data and "type" in data:
-        raise InputError(f"{source}: type: expected NetworkGraph, got {data['type']!r:.60}")
-    nodes, links = (
-        [(where, _record(source, where, item)) for where, item in _items(source, data, key)]
-        for key in ("nodes", "edges" if "edges" in data else "links")
-    )
+    nodes = records(source, data, "nodes")
+    links = records(source, data, "edges" if "edges" in data else "links")
     for _, link in links:
         if "cost" in link and "etx" in str(data.get("metric")).lower():
             link["etx"] = link.pop("cost")
+        if "source" not in link and link.keys() >= {"from", "to"}:
+            link["source"], link["target"] = link.pop("from"), link.pop("to")
+    has_ids = any("id" in node for _, node in nodes)
+    if not has_ids:  # As in D3, where links give a node's name or its index.
+        labels = [label_of(dict(node)) for _, node in nodes]
+        usable = all(labels) and len(set(labels)) == len(labels)
+        for index, (_, node) in enumerate(nodes):
+            node["id"] = labels[index] if usable else index
+    # networkx wrote links by index until version 2, and for most of that time `graph` as a list.
+    dated = isinstance(data.get("graph"), list)
+    by_index = (how.link_ends or _link_ends(source, nodes, links, dated)) == "index"
+    if by_index:
+        for where, link in links:
+            for end in _ENDS:
+                link[end] = nodes[index_of(source, where, link, end, len(nodes))][1].get("id")
     directed = str(data.get("directed")).lower() == "true"
-    format = "netjson" if is_netjson else "node-link"
-    return _survey(source, format, nodes, links, directed, decimal)
+    is_netjson = data.get("type") == "NetworkGraph"
+    format, described = ("netjson", "NetJSON") if is_netjson else ("node-link", "node-link JSON")
+    described += " whose links give nodes by index" if by_index else ""
+    return assemble(source, format, described, nodes, links, how, directed)
 
 
-def _items(source: str, data: Mapping[str, Any], key: str) -> list[tuple[str, Any]]:
-    if not isinstance(data.get(key), list):
-        cause = f"expected a list, got {data[key]!r:.60}" if key in data else "this key is required"
-        raise InputError(f"{source}: {key}: {cause}")
-    return [(f"{key}[{index}]", item) for index, item in enumerate(data[key])]
+def _link_ends(source: str, nodes: Sequence[Record], links: Sequence[Record], dated: bool) -> str:
+    """Whether links give their nodes by "id" or by "index" in the list of nodes."""
+    ids = [node.get("id") for _, node in nodes]
+    written = [link.get(end) for _, link in links for end in _ENDS]
+    ends = {str(end).strip() for end in written}
+    if not ids or not ends or not all(end.isascii() and end.isdecimal() for end in ends):
+        return "id"
+    names = [str(id).strip() for id in ids]
+    strangers = ends - set(names) - {label_of(dict(node)) for _, node in nodes}
+    flag = "say which with `topology import --link-ends id` or `--link-ends index`"
+    if not ends <= {str(index) for index in range(len(ids))}:
+        if strangers == ends:
+            raise InputError(
+                f"{source}: links: their ends ({some(sorted(ends))}) are neither the nodes' ids "
+                f"nor their indices, 0 to {len(ids) - 1}; `topology import --link-ends id` makes "
+                "sites of them all the same"
+            )
+        return "id"
+    if strangers == ends:
+        return "index"
+    if all(names[int(end)] == end for end in ends):
+        return "id"
+    if strangers or dated or {type(id) for id in ids}.isdisjoint(map(type, written)):
+        raise InputError(
+            f"{source}: links: their ends could be the nodes' ids or their indices from 0; {flag}"
+        )
+    return "id"
 
 
-def _record(source: str, where: str, item: Any) -> dict[str, Any]:
-    """An object's attributes, with those in the usual inner objects brought to the top."""
-    if not isinstance(item, dict):
-        raise InputError(f"{source}: {where}: expected keys with values, got {item!r:.60}")
-    flat = {str(key).strip().lower(): value for key, value in item.items()}
-    for key in _NESTED:
-        if isinstance(flat.get(key), dict):
-            flat = _record(source, where, flat.pop(key)) | flat
-    return flat
-
-
-def from_topohub(name: str) -> Survey:
+def from_topohub(name: str, how: Reading) -> Survey:
     import topohub
 
     root = Path(str(resources.files("topohub"))) / "data"
@@ -98,10 +123,10 @@ def from_topohub(name: str) -> Survey:
     for index, edge in enumerate(data["edges"], 1):
         length_km = edge.pop("dist", None)
         links.append((f"edge {index}", edge | {"length_km": None if in_pixels else length_km}))
-    return _survey(f"topohub:{found[0]}", "topohub", nodes, links, False, None)
+    return assemble(f"topohub:{found[0]}", "topohub", "a topohub network", nodes, links, how)
 
 
-def from_graphml(source: str, text: str, decimal: str | None = None) -> Survey:
+def from_graphml(source: str, text: str, how: Reading) -> Survey:
     # networkx's reader merges links that share an id, and refuses mixed directions.
     try:
         root = ElementTree.fromstring(text.lstrip())
@@ -123,7 +148,7 @@ def from_graphml(source: str, text: str, decimal: str | None = None) -> Survey:
         for kind in ("node", "edge")
     )
     directed = graphs[0].get("edgedefault") == "directed"
-    return _survey(source, "graphml", nodes, links, directed, decimal)
+    return assemble(source, "graphml", "GraphML", nodes, links, how, directed)
 
 
 def _graphml_attributes(
@@ -150,7 +175,7 @@ def _graphml_attributes(
     return attributes | element.attrib
 
 
-def from_gml(source: str, text: str, decimal: str | None = None) -> Survey:
+def from_gml(source: str, text: str, how: Reading) -> Survey:
     # networkx wants ASCII, and refuses parallel links unless the file announces them. Few do.
     text = re.sub(r"[^\x00-\x7f]", lambda found: f"&#{ord(found[0])};", plain(text))
     text = re.sub(r"\bmultigraph\s+[01]\b", "", text)
@@ -163,72 +188,11 @@ def from_gml(source: str, text: str, decimal: str | None = None) -> Survey:
     except (TypeError, ValueError, AttributeError, IndexError, RecursionError):
         raise InputError(f"{source}: not valid GML: a node or an edge is malformed") from None
     nodes = [
-        (f"node {name}", _record(source, "node", data) | {"id": name})
+        (f"node {name}", flatten(source, "node", data) | {"id": name})
         for name, data in graph.nodes(data=True)
     ]
     links = [
         (f"edge {a} to {b}", data | {"source": a, "target": b})
         for a, b, data in graph.edges(data=True)
     ]
-    return _survey(source, "gml", nodes, links, graph.is_directed(), decimal)
-
-
-def _survey(
-    source: str,
-    format: str,
-    nodes: Sequence[Record],
-    links: Sequence[Record],
-    directed: bool,
-    decimal: str | None,
-) -> Survey:
-    attributes = Attributes(source, Numbers((), ",", decimal))
-    ids = [_identifier(source, where, data, "id") for where, data in nodes]
-    labels = [_label(data) for _, data in nodes]
-    # NetJSON's ids are the names that its routing daemon uses. Elsewhere they are serial numbers.
-    names = ids if format == "netjson" else _names(ids, labels)
-    by_id: dict[str, Node] = {}
-    for (where, data), id, label, name in zip(nodes, ids, labels, names, strict=True):
-        if id in by_id:
-            raise InputError(f"{source}: {where}: id: {id!r} appears twice")
-        addresses = data.pop("local_addresses", None)
-        aliases = [id, label, *map(str, addresses if isinstance(addresses, list) else ())]
-        by_id[id] = attributes.node(name, filter(None, aliases), data, where)
-    known = {alias: node for node in by_id.values() for alias in node.aliases} | by_id
-    unlisted: dict[str, Node] = {}
-    edges = []
-    for where, data in links:
-        ends = (_identifier(source, where, data, end) for end in ("source", "target"))
-        a, b = (known.get(id) or unlisted.setdefault(id, Node(id)) for id in ends)
-        data.pop("id", None)
-        edges.append(attributes.edge(a.name, b.name, directed, data, where))
-    if not by_id and not unlisted:
-        raise InputError(f"{source}: nodes: there are none")
-    notes = attributes.notes()
-    if unlisted:
-        notes.append(
-            f"Added {counted(len(unlisted), 'site')} that only links name: {some(unlisted)}."
-        )
-    return Survey(source, format, (*by_id.values(), *unlisted.values()), tuple(edges), tuple(notes))
-
-
-def _identifier(source: str, where: str, data: dict[str, Any], key: str) -> str:
-    value = data.pop(key, None)
-    if not isinstance(value, str | int | float) or not str(value).strip():
-        cause = "this key is required" if value is None else f"{value!r:.60} is not a name"
-        raise InputError(f"{source}: {where}: {key}: {cause}")
-    return plain(str(value)).strip()
-
-
-def _label(data: dict[str, Any]) -> str:
-    key = next((key for key in data if key.lower() in ("label", "name") and data[key]), None)
-    return "" if key is None else plain(str(data.pop(key))).strip()
-
-
-def _names(ids: list[str], labels: list[str]) -> list[str]:
-    """Labels, with the id added to those that repeat."""
-    uses = Counter(labels)
-    names = [
-        label if label and uses[label] == 1 else f"{label} {id}".strip()
-        for id, label in zip(ids, labels, strict=True)
-    ]
-    return names if len(set(names)) == len(names) else ids
+    return assemble(source, "gml", "GML", nodes, links, how, graph.is_directed())

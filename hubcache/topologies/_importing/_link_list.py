@@ -1,15 +1,18 @@
 """Tables with a row for each link."""
 
+import re
 import unicodedata
-from collections.abc import Mapping
-from itertools import chain
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, permutations
 from pathlib import Path
 
 from hubcache._cells import Numbers
 from hubcache._errors import InputError
 from hubcache._tables import Table, column_key, open_table
 from hubcache.topologies._importing._attributes import LINK_NAMES, PLACE_NAMES, Attributes
-from hubcache.topologies._importing._survey import Node, Survey
+from hubcache.topologies._importing._quantities import STEMS, Heading, heading, recognise
+from hubcache.topologies._importing._survey import Edge, Node, Reading, Survey
 
 _ENDS = {
     "from": ("from", "source", "src", "site_a", "node_a", "node1", "node_1", "site1", "site_1"),
@@ -18,6 +21,7 @@ _ENDS = {
 _COLUMNS: dict[str, tuple[str, ...]] = {
     "from": (*_ENDS["from"], "from_site", "from_node", "a_end"),
     "to": (*_ENDS["to"], "site_2", "to_site", "to_node", "b_end", "z_end"),
+    **{field: (field, *stems) for field, stems in STEMS.items()},
     **LINK_NAMES,
     **{
         f"{end}_{field}": tuple(f"{prefix}_{name}" for prefix in prefixes for name in names)
@@ -27,63 +31,218 @@ _COLUMNS: dict[str, tuple[str, ...]] = {
 }
 _WITHOUT_HEADER = ("from", "to", "delay_ms", "rate_mbps")
 _TEXT = ("from", "to", "type", "directed")
+_FORMATS = {"jsonl": "JSON lines", "parquet": "Parquet", "xlsx": "a workbook"}
+
+# The other headers for a link's ends are a pair of these words, beside any of the nouns.
+_PAIRS = """
+    from/to source/target source/destination source/dest src/dst src/dest src/tgt tx/rx a/b a/z 1/2
+    u/v start/end local/remote near/far parent/child origin/destination sender/receiver
+    transmitter/receiver upstream/downstream
+"""
+_SIDES = {tuple(pair.split("/")) for pair in _PAIRS.split()}
+_NOUN = re.compile(r"(site|node|station|tower|host|router|city|endpoint|end|name|id)")
 
 
-def read_link_list(
-    path: Path, chosen: Mapping[str, str], encoding: str | None, decimal: str | None
-) -> Survey:
-    named = (column for column in chosen.values() if not column.isdecimal())
-    table = open_table(path, chain(named, *_COLUMNS.values()), encoding)
+def read_link_list(path: Path, how: Reading) -> Survey:
+    table = _settle_header(_open(path, how), how)
     rows = list(table)
     if not rows:
         raise InputError(f"{path}: there are no links below the header")
-    at, notes = _find_columns(table, chosen)
+    at, notes = _find_columns(table, how.columns)
+    names = {field: table.label(at[field]) for field in STEMS if field in at}
+    if len(set(names.values())) < len(names):
+        names = {field: f"{name} as {field}" for field, name in names.items()}
+    headings = {names[field]: heading(field, table.label(at[field])) for field in names}
+    units = _unit_columns(table, at)
+    read = {names.get(field, field): at[field] for field in (*STEMS, *LINK_NAMES) if field in at}
+    read |= {f"{names[field]} unit": index for field, index in units.items()}
     numeric = [index for field, index in at.items() if field not in _TEXT]
     sample = (cells[i] for _, cells in rows for i in numeric if i < len(cells))
-    attributes = Attributes(str(path), Numbers(sample, table.separator, decimal))
+    numbers = Numbers(sample, table.separator, how.decimal)
+    attributes = Attributes(str(path), numbers, how.units, headings)
+    try:
+        nodes, edges = _links(table, rows, at, read, attributes)
+    except InputError as error:
+        if table.header or how.columns:
+            raise
+        raise InputError(
+            f"{error} (with no header, the columns were taken as {', '.join(at)}; "
+            "--column, --header and --separator change that)"
+        ) from None
+    notes += table.leftovers([*at.values(), *units.values()])
+    notes += _look_alikes(nodes) + attributes.notes()
+    fields = tuple(
+        f"{STEMS.get(field, [field])[0]} = "
+        + (repr(table.label(index)) if table.header else table.label(index))
+        + attributes.units_read(names.get(field, ""))
+        for field, index in sorted(at.items(), key=lambda pair: pair[1])
+    )
+    kind = _FORMATS.get(table.format, "text") + (f", sheet {table.sheet!r}" if table.sheet else "")
+    described = f"a link list in {kind}, with {'a' if table.header else 'no'} header"
+    sites = tuple(nodes.values())
+    return Survey(str(path), table.format, sites, tuple(edges), tuple(notes), described, fields)
+
+
+def _links(
+    table: Table,
+    rows: Sequence[tuple[int, list[str]]],
+    at: Mapping[str, int],
+    read: Mapping[str, int],
+    attributes: Attributes,
+) -> tuple[dict[str, Node], list[Edge]]:
+    places = {
+        end: {field: at[f"{end}_{field}"] for field in PLACE_NAMES if f"{end}_{field}" in at}
+        for end in _ENDS
+    }
     nodes: dict[str, Node] = {}
     edges = []
     for line, cells in rows:
         where = f"line {line}"
         if cause := table.overflow(cells):
-            raise InputError(f"{path}: {where}: {cause}")
-        values = {field: cells[i] if i < len(cells) else "" for field, i in at.items()}
-        for end in _ENDS:
-            name = values[end]
+            raise InputError(f"{table.path}: {where}: {cause}")
+        cells += [""] * (table.width - len(cells))
+        for end, place in places.items():
+            name = cells[at[end]]
             if not name:
-                raise InputError(f"{path}: {where}: {end}: the site is missing")
-            if name not in nodes or nodes[name].place is None:
-                place = {field: values.get(f"{end}_{field}", "") for field in PLACE_NAMES}
-                nodes[name] = attributes.node(name, (), place, where)
-        data = {_name(table, f, at[f]): values[f] for f in LINK_NAMES if f in at}
-        edges.append(attributes.edge(values["from"], values["to"], False, data, where))
-    notes += _look_alikes(nodes) + attributes.notes()
-    return Survey(str(path), "csv", tuple(nodes.values()), tuple(edges), tuple(notes))
+                raise InputError(f"{table.path}: {where}: {end}: the site is missing")
+            if name not in nodes or (place and nodes[name].place is None):
+                values = {field: cells[index] for field, index in place.items()}
+                nodes[name] = attributes.node(name, (), values, where)
+        data = {name: cells[index] for name, index in read.items()}
+        edges.append(attributes.edge(cells[at["from"]], cells[at["to"]], False, data, where))
+    return nodes, edges
+
+
+def _open(path: Path, how: Reading) -> Table:
+    named = (column for column in how.columns.values() if not column.isdecimal())
+    usual = (f"{stem}_{field.partition('_')[2]}" for field in STEMS for stem in STEMS[field])
+    table = open_table(
+        path,
+        chain(named, usual, *_COLUMNS.values()),
+        how.encoding,
+        separator=how.separator,
+        header=how.header,
+        sheet=how.sheet,
+    )
+    if how.separator is None and table.separator == "," and not table.header:
+        # Rocketfuel's names, such as Salt+Lake+City,+UT, have a plus for each space.
+        lines = [",".join(cells) for _, cells in table.sample]
+        if all(" " in line and not re.search(r",(?!\+[^\W\d]|\d+$)", line) for line in lines):
+            return _open(path, replace(how, separator="space"))
+    return table
+
+
+def _settle_header(table: Table, how: Reading) -> Table:
+    """Names alone do not show whether a first row is a header, but what they join does."""
+    if how.header is not None or table.format not in ("csv", "xlsx") or not table.sample:
+        return table
+    first = table.header or table.sample[0][1]
+    numbered = [how.columns.get(end, "") for end in _ENDS]
+    ends = [int(n) - 1 for n in numbered] if all(map(str.isdecimal, numbered)) else [0, 1]
+    if not 0 <= min(ends) <= max(ends) < len(first):
+        return table
+    names = [first[index] for index in ends]
+    others = [cells for _, cells in table][0 if table.header else 1 :]
+    below = {name for cells in others if cells != list(first) for name in _at(cells, ends)}
+    has_number = any(re.match(r"[-+.]?\d", cell) for cell in first)
+    if table.header:
+        # Sites may well be called node1 and node2, or source.
+        is_link = below.intersection(names) and (has_number or table.width == 2)
+        is_link = is_link and not all(name in ("from", "to", "source", "target") for name in names)
+        return _open(table.path, replace(how, header=False)) if is_link else table
+    if has_number or not below or below.intersection(names):
+        return table
+    if _paired_ends(first):
+        return _open(table.path, replace(how, header=True))
+    shapes = {re.sub(r"\d+", "0", name) for name in below}
+    if all(re.sub(r"\d+", "0", name) in shapes for name in names):
+        return table
+    raise InputError(
+        f"{table.path}: line {table.sample[0][0]}: {names[0]!r:.60} and {names[1]!r:.60} are in no "
+        "other row, so this could be a header or a link; say which with "
+        "`topology import --header yes` or `--header no`"
+    )
+
+
+def _at(cells: Sequence[str], columns: Sequence[int]) -> list[str]:
+    return [cells[index] for index in columns if index < len(cells)]
+
+
+def _paired_ends(header: Sequence[str]) -> tuple[int, int] | None:
+    """The only two columns with names such as tx_site and rx_site."""
+    sides = {}
+    for index, name in enumerate(header):
+        key = column_key(name)
+        side = _NOUN.sub("", key).strip("_") or ("end" if key.count("end") else "")
+        if any(side in pair for pair in _SIDES):
+            sides[index] = side
+    pairs = [(i, j) for i, j in permutations(sides, 2) if (sides[i], sides[j]) in _SIDES]
+    return pairs[0] if len(pairs) == 1 else None
 
 
 def _find_columns(table: Table, chosen: Mapping[str, str]) -> tuple[dict[str, int], list[str]]:
-    at, notes = table.find(_COLUMNS, chosen), []
-    if table.header is None and not at and 2 <= table.width <= len(_WITHOUT_HEADER):
-        at = {f: i for i, f in enumerate(_WITHOUT_HEADER[: table.width]) if f not in chosen}
-        notes.append(f"No header, so read the columns as {', '.join(at)}; --column changes that.")
+    at, notes = table.find(_COLUMNS | _quantity_names(table), chosen), []
+    if not at.keys() >= _ENDS.keys() and (pair := _paired_ends(table.header or ())):
+        at = dict(zip(_ENDS, pair, strict=True)) | at
+    if not chosen and _is_matrix(table):
+        raise InputError(
+            f"{table.path}: this is an adjacency matrix, which is not read; write a row for each "
+            "link, or if it has that already, give --column from=1 --column to=2"
+        )
+    if not at.keys() & _ENDS.keys() and not {0, 1} & set(at.values()) and table.width >= 2:
+        if table.header is None and not at and table.width <= len(_WITHOUT_HEADER):
+            at = {f: i for i, f in enumerate(_WITHOUT_HEADER[: table.width]) if f not in chosen}
+        elif table.width - len(at) == 2 and table.format in ("csv", "xlsx"):
+            at |= {end: index for index, end in enumerate(_ENDS) if end not in chosen}
+        if at and not table.header:
+            notes.append(
+                f"No header, so read the columns as {', '.join(at)}; --column changes that."
+            )
     for end in _ENDS:
-        if end not in at:
+        if end not in at or at.get("from") == at.get("to"):
             raise InputError(
                 f"{table.path}: {end}: cannot tell which column of this link list holds it; "
                 f"{table.describe()}. Name the columns, such as --column from=1 --column to=2"
             )
-    return at, notes + table.leftovers(at.values())
+    return at, notes
 
 
-def _name(table: Table, field: str, index: int) -> str:
-    """The header where it is a known one, which may carry a unit, and else the field's own name."""
-    label = table.label(index)
-    if column_key(label) in LINK_NAMES[field]:
-        return label
-    stem = field.partition("_")[0]
-    words = column_key(label).split("_")
-    with_unit = (f"{stem}_{'_'.join(words[start:])}" for start in range(len(words)))
-    return next((name for name in with_unit if name in LINK_NAMES[field]), field)
+def _quantity_names(table: Table) -> dict[str, tuple[str, ...]]:
+    """For each quantity, the plainest of the table's headers that stand for it."""
+    found: dict[str, list[tuple[Heading, str]]] = {field: [] for field in STEMS}
+    for name in table.header or ():
+        if known := recognise(name):
+            found[known.field].append((known, column_key(name)))
+    plainest = {field: min((k.rank[0] for k, _ in found[field]), default=0) for field in STEMS}
+    return {
+        field: (field, *(key for known, key in found[field] if known.rank[0] == plainest[field]))
+        for field in STEMS
+    }
+
+
+def _unit_columns(table: Table, at: Mapping[str, int]) -> dict[str, int]:
+    """The columns that hold a quantity's unit: delay_unit, or unit right after the quantity."""
+    keys = [column_key(name).removesuffix("s") for name in table.header or ()]
+    return {
+        field: index
+        for field in STEMS
+        if field in at
+        for index, key in enumerate(keys)
+        if key == f"{column_key(table.label(at[field]))}_unit"
+        or (key == "unit" and index == at[field] + 1)
+    }
+
+
+def _is_matrix(table: Table) -> bool:
+    """Whether the rows are named as the columns are, or are a square with zeros on its diagonal."""
+    rows = [cells for _, cells in table.sample]
+    if table.header:
+        return len(rows) > 1 and [cells[0] for cells in rows] == list(table.header[1:])
+    return (
+        len(rows) == table.width > 2
+        and all(len(cells) == len(rows) for cells in rows)
+        and all(re.fullmatch(r"0([.,]0*)?(e\+0+)?", cells[i]) for i, cells in enumerate(rows))
+    )
 
 
 def _skeleton(name: str) -> str:

@@ -1,13 +1,17 @@
-"""From a survey's edges to a cluster's links: one for each way, with a delay and a rate."""
+"""From a survey's edges to a cluster's links: their ways, delays, rates and shared radios."""
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import networkx as nx
 
 from hubcache.topologies._importing._survey import Edge, Node, counted
+
+Ways = dict[tuple[str, str], list[Edge]]
+"""The edges that run from each sender to each receiver, the best first."""
 
 HOP_MS = 1.0
 RATE_MBPS = 100.0
@@ -88,35 +92,95 @@ def _tidy(value: float) -> float:
     return float(f"{value:.12g}")
 
 
-def lightest(edges: Sequence[Edge], weights: Mapping[Edge, float]) -> dict[tuple[str, str], Edge]:
-    """The best edge for each sender and receiver. A switch sends a transfer down one link."""
-    best: dict[tuple[str, str], Edge] = {}
-    for edge in edges:
+def by_way(edges: Sequence[Edge], weights: Mapping[Edge, float], keep_parallel: bool) -> Ways:
+    """Only the best edge each way, or with `keep_parallel` all that are links of their own."""
+    ways: Ways = {}
+    for edge in _without_mirrors(edges) if keep_parallel else edges:
         ends = (edge.source, edge.target)
         for way in (ends,) if edge.directed else (ends, ends[::-1]):
-            if way not in best or weights[edge] < weights[best[way]]:
-                best[way] = edge
-    return best
+            ways.setdefault(way, []).append(edge)
+    most = None if keep_parallel else 1
+    return {way: sorted(found, key=weights.__getitem__)[:most] for way, found in ways.items()}
 
 
-def add_ways_back(ways: dict[tuple[str, str], Edge]) -> int:
+def _without_mirrors(edges: Sequence[Edge]) -> list[Edge]:
+    """A two-way link that is listed again from its other end, with the same values, counts once."""
+    unmatched: Counter[Edge] = Counter()
+    kept = []
+    for edge in edges:
+        mirror = replace(edge, source=edge.target, target=edge.source, radios=edge.radios[::-1])
+        if unmatched[mirror] and not edge.directed:
+            unmatched[mirror] -= 1
+        else:
+            unmatched[edge] += 1
+            kept.append(edge)
+    return kept
+
+
+def add_ways_back(ways: Ways) -> int:
     """Make one-way links two-way where they leave a site without a round trip. Returns how many."""
     graph: nx.DiGraph[str] = nx.DiGraph(list(ways))
     part = {n: i for i, names in enumerate(nx.strongly_connected_components(graph)) for n in names}
     dead_ends = [(a, b) for a, b in ways if part[a] != part[b]]
     for a, b in dead_ends:
         ways[b, a] = ways[a, b]
-    return len(dead_ends)
+    return sum(len(ways[way]) for way in dead_ends)
 
 
-def links_of(ways: Mapping[tuple[str, str], Edge], estimates: Estimates) -> list[Edge]:
-    """A link for each way, or one for both where they are alike."""
-    links: dict[tuple[str, str], Edge] = {}
-    for (a, b), edge in ways.items():
-        link = Edge(a, b, True, estimates.delay_ms(edge), estimates.rate_mbps(edge))
-        back = links.get((b, a))
-        if back and (back.delay_ms, back.rate_mbps) == (link.delay_ms, link.rate_mbps):
-            links[b, a] = replace(back, directed=False)
+def links_of(ways: Ways, estimates: Estimates) -> list[Edge]:
+    """The links of each way, or one set for both ways where they are alike."""
+    links: Ways = {}
+    for (a, b), edges in ways.items():
+        forth = [
+            replace(
+                edge,
+                source=a,
+                target=b,
+                directed=True,
+                delay_ms=estimates.delay_ms(edge),
+                rate_mbps=estimates.rate_mbps(edge),
+            )
+            for edge in edges
+        ]
+        back = links.get((b, a), [])
+        if [(k.delay_ms, k.rate_mbps) for k in back] == [(k.delay_ms, k.rate_mbps) for k in forth]:
+            links[b, a] = [replace(link, directed=False) for link in back]
         else:
-            links[a, b] = link
-    return list(links.values())
+            links[a, b] = forth
+    return [link for found in links.values() for link in found]
+
+
+def share_airtime(links: Sequence[Edge]) -> tuple[list[Edge], list[str]]:
+    """Leave each link the one radio, if any, that it shares with others, and say what was done."""
+    ways = Counter((link.source, link.target) for link in links)
+    # A cluster file can share only the airtime of a link that has a rate and no parallel one.
+    able = [bool(link.rate_mbps) and ways[link.source, link.target] == 1 for link in links]
+    uses = Counter(r for link, ok in zip(links, able, strict=True) if ok for r in link.radios)
+    busiest = [
+        max(link.radios, key=uses.__getitem__) if ok and link.radios else None
+        for link, ok in zip(links, able, strict=True)
+    ]
+    sharers = Counter(filter(None, busiest))
+    result = [
+        replace(
+            link,
+            radios=(radio,) if radio and sharers[radio] > 1 else (),
+            half_duplex=ok and link.half_duplex,
+        )
+        for link, radio, ok in zip(links, busiest, able, strict=True)
+    ]
+    notes = []
+    if shared := [count for count in sharers.values() if count > 1]:
+        notes.append(f"Radios: {sum(shared):,} links share {counted(len(shared), 'radio')}.")
+    if halved := sum(link.half_duplex for link in result):
+        notes.append(f"Radios: half duplex on {counted(halved, 'Wi-Fi link')}.")
+    named = Counter(radio for link in links for radio in link.radios)
+    if partly := sum(
+        any(named[radio] > 1 and radio not in kept.radios for radio in link.radios)
+        for link, kept in zip(links, result, strict=True)
+    ):
+        notes.append(
+            f"Radios: some sharing is lost on {counted(partly, 'link')}, as a link can name only "
+            "one radio, the busier, and a parallel link none."
+        )
+    return result, notes

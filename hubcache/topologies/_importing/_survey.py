@@ -2,13 +2,27 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import networkx as nx
 
 _EARTH_RADIUS_M = 6_371_000
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user says about how to read a file, where the file leaves it open."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    encoding: str | None = None
+    decimal: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    separator: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    link_ends: Literal["id", "index"] | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,8 @@ class Node:
     tier: str | None = None
     zone: str | None = None
     is_hub: bool = False
+    is_pop: bool = False
+    """A point of presence, which has a link to the core."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +70,9 @@ class Edge:
     quality: float | None = None
     """The share of its nominal rate that it delivers, from 0 to 1."""
     type: str = ""
+    radios: tuple[str, ...] = ()
+    """The radios at its ends, where the file names them."""
+    half_duplex: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +82,17 @@ class Survey:
     nodes: tuple[Node, ...]
     edges: tuple[Edge, ...]
     notes: tuple[str, ...]
-    """How the file was understood, and what in it was not used."""
+    """What had to be assumed in reading the file, and what in it was not used."""
+    described: str = ""
+    """The format in words."""
+    fields: tuple[str, ...] = ()
+    """Where each field came from, and in what unit."""
+
+    def understood(self) -> list[str]:
+        """The format, the counts, the columns and their units, in a line or two."""
+        held = f"{counted(len(self.nodes), 'site')} and {counted(len(self.edges), 'link')}"
+        lines = [f"Read {self.described or self.format}: {held}."]
+        return [*lines, f"Fields: {'; '.join(self.fields)}."] if self.fields else lines
 
     def component_sizes(self) -> list[int]:
         return [len(part) for part in components([n.name for n in self.nodes], self.edges)]
