@@ -23,7 +23,7 @@ from hubcache.evaluation.traces.workload import Workload
 from hubcache.experiments._file import Kind
 from hubcache.experiments._inputs import software
 from hubcache.placement import Network, Problem, create_strategy
-from hubcache.placement._model import checked_placement
+from hubcache.placement._model import checked_placement, through_edges
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,9 @@ def _solve(job: Job, count: Count) -> Outcome:
     problem = Problem.of(run.cluster)
     if sizes:
         demand = np.array(list(wanted.values()), dtype=float).T
-        problem = Problem(Network.of(run.cluster), list(sizes), np.array([*sizes.values()]), demand)
+        problem = Problem(
+            through_edges(Network.of(run.cluster)), list(sizes), np.array([*sizes.values()]), demand
+        )
     solution = create_strategy(run.strategy, problem.network, run.options).place(problem)
     if solution is None:
         raise ValueError("place() gave no plan")

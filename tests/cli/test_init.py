@@ -6,8 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from hubcache._documents import read_document
 from hubcache.emulation.run import check_runnable
 from hubcache.emulation.scenario.scenario import load_scenario
+from hubcache.experiments._grid import points
+from hubcache.experiments._plan import plan
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +31,8 @@ def runnable(path):
 def test_the_starter_files_work_as_they_are(cli, starter):
     assert cli.json("solve", starter / "cluster.yaml")["status"] == "optimal"
     assert runnable(starter / "scenario.yaml").players
+    file = starter / "experiment.yaml"
+    assert len(plan(points(read_document(file), file), file, print).rows) == 27
     for path in starter.glob("*.yaml"):
         assert (starter / re.search(r"\$schema=(\S+)", path.read_text())[1]).is_file()
     for name in ("prometheus.yml", "alerts.yml", "dashboard.json"):

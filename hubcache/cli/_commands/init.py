@@ -16,7 +16,7 @@ def command(
     ] = Path(),
     as_json: JsonFlag = False,
 ) -> None:
-    """Write a starter cluster and scenario, their schemas, and the monitoring files.
+    """Write a starter cluster, scenario and experiment, their schemas, and the monitoring files.
 
     A file that is already there is kept as it is.
     """
@@ -31,6 +31,9 @@ def command(
     print("\nTry:")
     print(f"  hubcache solve {shlex.quote(str(directory / 'cluster.yaml'))}")
     print(f"  hubcache emulate {shlex.quote(str(directory / 'scenario.yaml'))}")
+    print(
+        f"  hubcache experiment {shlex.quote(str(directory / 'experiment.yaml'))} --output results"
+    )
 
 
 def _files() -> dict[str, str]:

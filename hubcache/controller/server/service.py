@@ -5,10 +5,11 @@ import logging
 import queue
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 
-from hubcache._errors import InputError
+from hubcache._errors import HubcacheError, InputError
 from hubcache.controller.content.planning import PlanResult
 from hubcache.controller.core import Controller
 from hubcache.controller.openflow import messages as of
@@ -77,7 +78,7 @@ class Service:
         """A new controller recovers from the switches and edges, as it does after a restart."""
         try:
             controller = self._load()
-        except InputError as error:
+        except HubcacheError as error:
             _log.error("the old configuration stays: %s", error)
             self._reload_problem = f"the reload failed, so the old configuration stays: {error}"
             self.metrics.reloads.labels("failure").inc()
@@ -146,6 +147,9 @@ class Service:
             return Controller(time.monotonic(), cluster, self.metrics)
         except InputError as error:
             raise InputError(f"{self._path}: controller.strategy: {error}") from None
+        except Exception as error:  # a strategy may be anyone's code
+            cause = f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
+            raise HubcacheError(f"the strategy failed: {cause}".rstrip()) from error
 
     def _tick(self) -> None:
         turns = min(len(self.controller.names), _MAX_TICKS_PER_PROBE)

@@ -9,6 +9,7 @@ scenario:
     hub: r0
     backhaul: {delay_ms: 40}
     segment_size: 5 kB
+    caching: {prefetch_units: 0}
     sites:
       - {name: r0}
       # A video is 20 kB, so each of these has room for four, and T can reach 5.
