@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hubcache._errors import InputError
+from hubcache._errors import HubcacheError, InputError
 from hubcache.cli._emulation_tables import print_results
+from hubcache.cli._options import parse_options
 from hubcache.cli._output import RESULT_VERSION, note, print_json
 
 if TYPE_CHECKING:
     from hubcache.emulation.scenario.scenario import Scenario
+    from hubcache.emulation.testbed.capture import CapturePoint
 
 _ADDRESSES = {
     "map": "Live map",
@@ -43,6 +45,15 @@ OutputFlag = Annotated[
         "--output", metavar="DIR", help="Save the results, a report, players' records and logs."
     ),
 ]
+CaptureFlag = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--capture",
+        metavar="LINK",
+        help="Save the packets of a link such as r0-r1, of the backhaul, or of a host such as u1, "
+        "as a pcap file under --output. Repeatable.",
+    ),
+]
 PortFlag = Annotated[
     int | None,
     typer.Option(
@@ -57,14 +68,16 @@ PortFlag = Annotated[
 def emulate(
     name: str,
     strategies: list[str] | None,
+    options: list[str] | None,
     watch: bool,
     shell: bool,
     output: Path | None,
+    capture: list[str] | None,
     port: int | None,
     as_json: bool,
 ) -> None:
     from hubcache.emulation.audience import check_players
-    from hubcache.emulation.run import check_runnable
+    from hubcache.emulation.run import check_runnable, with_strategies
     from hubcache.emulation.scenario.media import encode
     from hubcache.emulation.scenario.scenario import load_scenario
     from hubcache.emulation.testbed.requirements import require
@@ -77,12 +90,15 @@ def emulate(
         chosen = chosen[-1:]
     elif not scenario.players:
         raise InputError(f"{name}: players: there are none to measure; add some, or use --shell")
+    scenario = with_strategies(scenario, chosen, parse_options(options), name, "--option")
+    chosen = scenario.strategy_names
     check_runnable(scenario, chosen, name)
-    folders = [_folder(scenario.choice(strategy).label) for strategy in chosen]
+    folders = [_folder(label) for label in chosen]
     if twice := next((folder for folder in folders if folders.count(folder) > 1), None):
         raise InputError(f"two runs would both be saved as {twice!r}; give each its own label")
     if watch or not shell:
         check_players(scenario, note)
+    captures = _captures(scenario, capture, output) if capture else []
     require("testbed", *(["watch"] if watch else []))
     if output:
         try:
@@ -91,15 +107,33 @@ def emulate(
             raise InputError(f"--output: {output}: {error.strerror}") from None
     encode(scenario.catalogue, note)
     if watch or shell:
-        _keep_running(scenario, chosen[0], watch, shell, output, port, as_json)
+        _keep_running(scenario, chosen[0], watch, shell, output, captures, port, as_json)
         return
-    result = _compare(name, scenario, chosen, output, port)
+    result = _compare(name, scenario, chosen, output, captures, port)
     if as_json:
         print_json(result)
-    else:
+    elif result["runs"]:
         print_results(result)
     if output:
         note(f"The results are in {output}")
+    if "error" in result:
+        note(f"hubcache: {result['error']}")
+        raise typer.Exit(1)
+
+
+def _captures(scenario: "Scenario", places: list[str], output: Path | None) -> "list[CapturePoint]":
+    from hubcache.emulation.scenario.blueprint import Blueprint
+    from hubcache.emulation.testbed.capture import capture_points, require_capture
+
+    if output is None:
+        raise InputError("--capture: give --output DIR too, for its files")
+    blueprint = Blueprint(scenario)
+    try:
+        points = [point for where in places for point in capture_points(blueprint, where)]
+    except InputError as error:
+        raise InputError(f"--capture: {error}") from None
+    require_capture()
+    return list(dict.fromkeys(points))
 
 
 def _folder(label: str) -> str:
@@ -107,21 +141,38 @@ def _folder(label: str) -> str:
 
 
 def _compare(
-    name: str, scenario: "Scenario", strategies: list[str], output: Path | None, port: int | None
+    name: str,
+    scenario: "Scenario",
+    labels: list[str],
+    output: Path | None,
+    captures: "list[CapturePoint]",
+    port: int | None,
 ) -> dict[str, Any]:
+    """A run that fails is under `failures` and not `runs`, and does not stop the others."""
     from hubcache.emulation.run import measure, running
 
     result: dict[str, Any] = {"scenario": name, "runs": {}}
     if scenario.description:
         note(scenario.description)
-    for strategy in strategies:
-        label = scenario.choice(strategy).label
+    for label in labels:
         directory = output / _folder(label) if output else None
-        with running(scenario, strategy, port or 0, note, directory) as bed:
-            note(f"{label}: playing; metrics at {bed.api_url}/metrics")
-            with _progress(label) as advance:
-                run = result["runs"][label] = measure(bed, note, advance, directory)
-        if run["cpu"]["bottleneck"]:
+        try:
+            with running(scenario, label, port or 0, note, directory, captures) as bed:
+                note(f"{label}: playing; metrics at {bed.api_url}/metrics")
+                with _progress(label) as advance:
+                    result["runs"][label] = measure(bed, note, advance, directory)
+        except InputError:
+            raise
+        except HubcacheError as error:
+            note(f"{label}: {error}")
+            result["runs"].pop(label, None)
+            failures = result.setdefault("failures", {})
+            failures[label] = str(error)
+            result["error"] = "; ".join(
+                f"the run of {failed} is left out: {text.splitlines()[0]}"
+                for failed, text in failures.items()
+            )
+        if (run := result["runs"].get(label)) and run["cpu"]["bottleneck"]:
             note(
                 f"{label}: the CPU was saturated for {run['cpu']['saturated_share']:.0%} of the "
                 "run, so fetch times reflect this machine as well as the links"
@@ -137,7 +188,10 @@ def _save(result: dict[str, Any], output: Path) -> None:
 
     text = json.dumps({"version": RESULT_VERSION, **result}, indent=1)
     (output / "results.json").write_text(text + "\n")
-    write_emulation_report(output / "report.html", result)
+    if result["runs"]:
+        write_emulation_report(output / "report.html", result)
+    else:
+        (output / "report.html").unlink(missing_ok=True)  # it would be of an earlier comparison
 
 
 @contextmanager
@@ -168,6 +222,7 @@ def _keep_running(
     watch: bool,
     shell: bool,
     output: Path | None,
+    captures: "list[CapturePoint]",
     port: int | None,
     as_json: bool,
 ) -> None:
@@ -181,7 +236,7 @@ def _keep_running(
     with ExitStack() as stack:
         label = scenario.choice(strategy).label
         directory = output / _folder(label) if output else None
-        bed = stack.enter_context(running(scenario, strategy, port, note, directory))
+        bed = stack.enter_context(running(scenario, strategy, port, note, directory, captures))
         addresses = {"map": f"{bed.api_url}/", "metrics": f"{bed.api_url}/metrics"}
         if watch:
             viewers_port = interactive.usual_or_free_port(interactive.VIEWERS_PORT)

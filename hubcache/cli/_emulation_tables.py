@@ -27,6 +27,10 @@ def _share(source: str) -> Callable[[Run], str]:
     return lambda run: f"{run['sources'].get(source, 0) / max(run['segments'], 1):.0%}"
 
 
+def _hits(key: str) -> Callable[[Run], str]:
+    return lambda run: f"{run[key] / max(run['segments'], 1):.0%}" if key in run else "-"
+
+
 _ROWS: dict[str, Callable[[Run], object]] = {
     "QoE score": _written("qoe", "{:z.3f}"),
     "Mean bitrate": _written("mean_bitrate_kbps", "{:.0f} kbit/s"),
@@ -42,6 +46,8 @@ _ROWS: dict[str, Callable[[Run], object]] = {
     "  from another site": _share("peer"),
     "  from the hub": _share("hub"),
     "  from the origin": _share("origin"),
+    "  from a planned copy": _hits("planned_hits"),
+    "  from a copy kept in passing": _hits("opportunistic_hits"),
     "  failed": lambda run: run["failed"],
     "  corrupt": lambda run: run["corrupt"],
     "Retries": lambda run: run["retries"],

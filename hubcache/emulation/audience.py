@@ -92,6 +92,10 @@ class Audience:
     def stop(self) -> None:
         """End the players, wherever they are."""
         self.finished()
+        self.close()
+
+    def close(self) -> None:
+        """The same without their last records, so that a failed run leaves none playing."""
         while self._playing:
             self._playing.popitem()[1].kill()
 

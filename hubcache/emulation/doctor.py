@@ -45,6 +45,7 @@ _KERNEL_WANTS = (
     ("kernel datapath", "openvswitch", TRY_DATAPATH, "one thread forwards every packet"),
     ("netem", "sch_netem", TRY_NETEM, "wirefilter delays the links"),
 )
+_TRY_BRIDGE = "ip link add one type bridge"
 
 
 @dataclass(frozen=True)
@@ -167,3 +168,8 @@ def _kernel() -> Iterator[Check]:
             yield Check("testbed", name, "missing", failure, f"sudo modprobe -a {modules}")
         else:
             yield Check("testbed", name, "ok")
+    if kernel_refusal(_TRY_BRIDGE):
+        detail = "absent, so no cluster with a point-to-multipoint port can be emulated"
+        yield Check("testbed", "bridge", "note", detail, "sudo modprobe bridge")
+    else:
+        yield Check("testbed", "bridge", "ok")

@@ -102,6 +102,7 @@ def watch(bed: Testbed, metrics: ViewerMetrics, say: Callable[[str], None]) -> N
     ):
         while True:
             bed.check()
+            bed.check_strategy()
             viewing.update()
             script.finished()
             time.sleep(1)
@@ -115,6 +116,7 @@ def explore(bed: Testbed, metrics: ViewerMetrics | None) -> None:
     else:
         Radios(bed, time.monotonic()).close()
         _prompt(bed, lambda: None)
+    bed.check_strategy()
 
 
 def _prompt(bed: Testbed, meanwhile: Callable[[], None]) -> None:

@@ -42,6 +42,8 @@ def playback_figures(fetches: Sequence[Fetch], wanted_segments: int) -> dict[str
         "p95_fetch_ms": _percentile(times_ms, 0.95),
         "delivered_bytes": sum(fetch.size_bytes for fetch in fetches),
         "sources": dict(sorted(Counter(fetch.source or "origin" for fetch in arrived).items())),
+        "planned_hits": sum(fetch.hit == "planned" for fetch in arrived),
+        "opportunistic_hits": sum(fetch.hit == "opportunistic" for fetch in arrived),
         "errors": dict(Counter(fetch.error for fetch in fetches if fetch.error).most_common()),
     }
 

@@ -2,8 +2,8 @@
 
 import shutil
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,15 +24,43 @@ from hubcache.emulation.results import (
 from hubcache.emulation.scenario.blueprint import Blueprint
 from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.scenario.schedule import segment_requests
+from hubcache.emulation.testbed.capture import CapturePoint, capturing, make_directory
 from hubcache.emulation.testbed.sandbox import TimedOutError
 from hubcache.emulation.testbed.testbed import CONTROLLER, ControllerDownError, Testbed
+from hubcache.evaluation.replay.options import share_options
+from hubcache.placement._choice import StrategyChoice
 from hubcache.placement._model import Network
-from hubcache.placement._registry import create_strategy
+from hubcache.placement._registry import create_strategy, strategy_type
 
 _TICK_S = 0.25
 _SETTLE_S = 3
+# Asking costs the controller some of the CPU that is being measured.
+_STRATEGY_CHECK_S = 2
 
 Say = Callable[[str], None]
+
+
+def with_strategies(
+    scenario: Scenario,
+    strategies: Sequence[str],
+    options: Mapping[str, Any],
+    source: object,
+    options_source: str,
+) -> Scenario:
+    """The scenario with just these strategies, and `options` on top of their own."""
+    choices: dict[str, StrategyChoice] = {}
+    for choice in map(scenario.choice, strategies):
+        if choices.setdefault(choice.label, choice) != choice:
+            raise InputError(f"two runs would both be saved as {choice.label!r}; label them apart")
+        try:
+            strategy_type(choice.name)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    shared = share_options(options, list(choices.values()), options_source)
+    listed = (
+        c.model_copy(update={"options": c.options | shared[c.label]}) for c in choices.values()
+    )
+    return scenario.model_copy(update={"strategies": tuple(listed)})
 
 
 def check_runnable(scenario: Scenario, strategies: Sequence[str], source: object) -> None:
@@ -54,12 +82,22 @@ def check_runnable(scenario: Scenario, strategies: Sequence[str], source: object
 
 @contextmanager
 def running(
-    scenario: Scenario, strategy: str, port: int, say: Say, output: Path | None = None
+    scenario: Scenario,
+    strategy: str,
+    port: int,
+    say: Say,
+    output: Path | None = None,
+    captures: Sequence[CapturePoint] = (),
 ) -> Iterator[Testbed]:
-    """A testbed that `hubcache link` can reach. `output` gets its logs, even if the run fails."""
+    """A testbed that `hubcache link` can reach. `output` gets its logs and `captures`, even if
+    the run fails."""
+    if output:
+        make_directory(output)
     say(f"{scenario.choice(strategy).label}: starting {len(scenario.cluster.sites)} sites")
-    with Testbed(scenario, strategy, port) as bed, closing(LinkControl(bed)):
+    with Testbed(scenario, strategy, port) as bed, closing(LinkControl(bed)), ExitStack() as stack:
         try:
+            if output:
+                stack.enter_context(capturing(bed, captures, output, say))
             yield bed
         finally:
             if output:
@@ -71,17 +109,37 @@ def running(
 def measure(
     bed: Testbed, say: Say, advance: Callable[[int, int], None], output: Path | None = None
 ) -> dict[str, Any]:
-    """Play the scenario's viewers and events. `advance` hears of the segments done and planned."""
+    """Play the scenario's viewers and events. `advance` hears of the segments done and planned.
+
+    Raises HubcacheError, with the traceback, if the strategy raises or overfills a cache.
+    """
+    return play(bed, say, advance, output)[0]
+
+
+def play(
+    bed: Testbed, say: Say, advance: Callable[[int, int], None], output: Path | None
+) -> tuple[dict[str, Any], Audience]:
+    """The figures of `measure`, and the records behind them."""
+    for name in ("fetches.csv", "played.csv"):
+        if output:  # an earlier run's must not pass for those of one that fails
+            (output / name).unlink(missing_ok=True)
+    bed.check_strategy()
+    checked_at = time.monotonic()
     warmup_s = bed.scenario.warmup_s
     before = bed.counters()
     audience = Audience(bed)
     with (
+        closing(audience),
         closing(Radios(bed, audience.epoch)) as radios,
         closing(Script(bed, audience.epoch, say)) as script,
     ):
 
         def playing() -> bool:
+            nonlocal checked_at
             bed.check()
+            if time.monotonic() > checked_at + _STRATEGY_CHECK_S:
+                bed.check_strategy()
+                checked_at = time.monotonic()
             radios.check()
             done = sum(fetch.kind == "segment" for fetch in audience.fetches)
             advance(min(done, audience.planned_segments), audience.planned_segments)
@@ -103,12 +161,13 @@ def measure(
         # Fills that the last requests caused belong in the byte counts.
         with suppress(TimedOutError):
             bed.wait_for("settled", _SETTLE_S)
+    bed.check_strategy()
     if output:
         output.mkdir(parents=True, exist_ok=True)
         write_records(Fetch, audience.fetches, output / "fetches.csv")
         write_records(Played, audience.played, output / "played.csv")
     events = script.results()
-    return {
+    figures = {
         **audience_figures(bed.scenario, audience.fetches, audience.played, audience.missed),
         **asdict(bed.counters().since(before)),
         "warmup_s": warmup_s,
@@ -119,6 +178,7 @@ def measure(
         "platform": bed.platform,
         **_final_state(bed),
     }
+    return figures, audience
 
 
 def _timeline(scenario: Scenario, audience: Audience, radios: Radios) -> dict[str, Any]:

@@ -71,6 +71,7 @@ def test_only_players_in_a_browser_need_one(programs, monkeypatch):
         ("unshare", "*", {"namespaces": "missing"}),
         ("unshare", "*htb*", {"rate limits": "missing"}),
         ("unshare", "*netem*", {"netem": "note"}),
+        ("unshare", "*bridge*", {"bridge": "note"}),
         ("unshare", "*tuntap*", {"tap devices": "missing"}),
         ("unshare", "*add-dp*|*tuntap*", {"kernel datapath": "note", "tap devices": "missing"}),
         ("ffmpeg", "*libx264*", {"H.264 encoder": "missing"}),

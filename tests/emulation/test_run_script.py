@@ -137,6 +137,6 @@ def test_setup_installs_a_browser_and_its_players_only_when_asked(checkout):
 
 
 def test_the_package_list_has_only_purposes_that_the_script_installs():
-    purposes = {"testbed", "delay", "watch", "browser", "test", "guest"}
+    purposes = {"testbed", "delay", "watch", "capture", "browser", "test", "guest"}
     assert {package.purpose for package in packages()} == purposes
     assert all(package.programs for package in packages())

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import subprocess
 from dataclasses import dataclass
 from email.message import Message
 from email.parser import Parser
@@ -13,6 +14,12 @@ from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed import testbed
 
 SMALL_CATALOGUE = {"videos": 4, "segments": 8, "bitrate_kbps": 400}
+
+
+def packets(file, *expression):
+    """Those of a pcap file that match, as tcpdump prints them."""
+    read = ["tcpdump", "-Z", "root", "-nr", file, *expression]
+    return subprocess.run(read, capture_output=True, text=True, check=True).stdout.splitlines()
 
 
 @dataclass(frozen=True)

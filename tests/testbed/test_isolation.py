@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from hubcache.emulation.testbed.sandbox import wait_until
+from tests.testbed.helpers import packets
 
 SCENARIO = """
 cluster:
@@ -135,12 +136,15 @@ def open_vswitch_database(directory):
 
 def test_ctrl_c_leaves_nothing_and_spares_the_machines_open_vswitch(emulate, tmp_path):
     with open_vswitch_database(tmp_path) as environment:
-        emulation = emulate(**environment)
+        emulation = emulate("--capture", "r0-r1", "--output", tmp_path / "out", **environment)
         emulation.wait_for("playing")
+        capture = tmp_path / "out" / "adaptive" / "r0-r1.pcap"
+        wait_until(lambda: capture.stat().st_size > 20_000, "video to cross the link", 60)
         assert any("ovs-vswitchd" in line for line in processes_marked(emulation.mark).values())
         os.killpg(emulation.process.pid, signal.SIGINT)
         assert emulation.process.wait(30) == 130
         emulation.assert_nothing_is_left()
+    assert packets(capture, "tcp")  # tcpdump fails on a file that is cut short
 
 
 def test_kill_9_during_start_up_leaves_nothing(emulate):

@@ -9,8 +9,9 @@ _PURPOSES = {
     "core": ("solve, plan, replay, controller and edge", ()),
     "testbed": ("demo and emulate", ("core",)),
     "watch": ("--watch", ("core", "testbed")),
+    "capture": ("--capture", ("core", "testbed")),
     "browser": ("players in a browser", ("core", "testbed")),
-    "test": ("the test suite", ("core", "testbed", "watch", "browser")),
+    "test": ("the test suite", ("core", "testbed", "watch", "capture", "browser")),
     "guest": ("./run test --stock-kernel", ("core",)),
 }
 

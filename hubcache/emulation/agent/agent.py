@@ -74,7 +74,13 @@ class Agent:
         entry = [] if host == SWITCHES else self.network.entry(host)
         with stdout.open("ab") as out, stderr.open("ab") as err:
             self._spawned.append(
-                subprocess.Popen([*entry, *argv], stdin=subprocess.DEVNULL, stdout=out, stderr=err)
+                subprocess.Popen(
+                    [*entry, *argv],
+                    stdin=subprocess.DEVNULL,
+                    stdout=out,
+                    stderr=err,
+                    process_group=0,
+                )
             )
         return len(self._spawned) - 1
 
@@ -83,6 +89,10 @@ class Agent:
 
     def send_signal(self, number: int, signal_number: int) -> None:
         self._spawned[number].send_signal(signal_number)
+
+    def kill_group(self, number: int) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self._spawned[number].pid, signal.SIGKILL)
 
     def resident_bytes(self, number: int) -> int:
         """A process's memory, which is 0 once it has ended."""

@@ -62,7 +62,8 @@ class Client:
             else:
                 transfer_s = self.now_s() - head_s
                 source = response.getheader("Hubcache-Source", "").partition(";")[0] or None
-                fetch = replace(fetch, outcome="ok", size_bytes=size, source=source)
+                hit = response.getheader("Hubcache-Hit")
+                fetch = replace(fetch, outcome="ok", size_bytes=size, source=source, hit=hit)
                 break
         fetch = replace(fetch, fetch_ms=(self.now_s() - fetch.at_s) * 1000)
         if fetch.outcome == "ok" and digest != title.digest(file):

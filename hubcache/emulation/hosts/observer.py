@@ -67,6 +67,7 @@ class Observer:
                 outcome="ok" if self._title.digest(file) in event["digests"] else "corrupt",
                 size_bytes=event["size_bytes"],
                 source=(event["source"] or "").partition(";")[0] or None,
+                hit=event.get("hit"),
                 stall_s=event["stall_s"] if file in self._pieces or file in self._sounds else 0.0,
             )
         )

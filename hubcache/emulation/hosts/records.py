@@ -26,6 +26,8 @@ class Fetch:
     """How long playback stood still for want of it."""
     error: str | None = None
     """Why the last attempt that failed did."""
+    hit: str | None = None
+    """Whether the strategy had placed the copy: `planned` or `opportunistic`. None for a miss."""
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,9 @@ class Blueprint:
         self.wiring = wire(cluster, f"{source}: cluster")
         plain = all(_BRIDGE_NAME.fullmatch(name) for name in self.wiring)
         self.bridges = {name: name if plain else f"s{i}" for i, name in enumerate(self.wiring)}
+        self.hub = cluster.hub
+        self.edge_hosts = {self.edge_host(n): n for n, site in self.wiring.items() if site.edge}
+        """The site of each."""
         self.in_band = scenario.control == "in-band"
         self.controller_host = f"{self.bridges[cluster.hub]}_ctl" if self.in_band else SWITCHES
         self.origin_address = self._free_origin_address()

@@ -115,6 +115,12 @@ class Scenario(Document):
         return [f"u{n}" for n in range(1, sum(group.count for group in self.players) + 1)]
 
     @property
+    def placed_users(self) -> list[str]:
+        """Those whose position sets their cell."""
+        groups = [group for group in self.players for _ in range(group.count)]
+        return [user for user, group in zip(self.user_names, groups, strict=True) if group.placed]
+
+    @property
     def strategy_names(self) -> list[str]:
         """Their labels."""
         return [choice.label for choice in self.strategies] or [self.cluster.controller.strategy]
@@ -169,8 +175,7 @@ class Scenario(Document):
                 raise ValueError(f"{field}.site: {event.site!r} has no edge to kill")
         if event.user is not None:
             _require(f"{field}.user", event.user, self.user_names, "user")
-            groups = [group for group in self.players for _ in range(group.count)]
-            if groups[self.user_names.index(event.user)].placed:
+            if event.user in self.placed_users:
                 raise ValueError(f"{field}.user: {event.user} has a position, which sets its cell")
         if event.link:
             for site in event.link:
@@ -214,7 +219,12 @@ def scenario_path(name: str | os.PathLike[str]) -> Path:
 def load_scenario(name: str | os.PathLike[str]) -> Scenario:
     """Read a scenario file or a built-in scenario. Raises InputError."""
     path = scenario_path(name)
-    data = read_document(path)
+    return scenario_of(read_document(path), path)
+
+
+def scenario_of(data: object, source: Path | str) -> Scenario:
+    """Paths start beside `source` if it is a file, and otherwise in the current directory."""
+    path = Path(source)
     if isinstance(data, dict):
         keys = {str(key).strip().lower(): key for key in data}
         if "hub" in keys and "cluster" not in keys:
@@ -222,6 +232,6 @@ def load_scenario(name: str | os.PathLike[str]) -> Scenario:
                 f"{path}: this is a cluster file; a scenario names one, as in "
                 f"`{{cluster: {path.name}, players: {{count: 12}}}}`"
             )
-        if isinstance(cluster := data.get(keys.get("cluster")), str):
-            data[keys["cluster"]] = load_cluster(path.parent / cluster.strip())
+        if isinstance(cluster := data.get(keys.get("cluster")), str | Path):
+            data[keys["cluster"]] = load_cluster(path.parent / str(cluster).strip())
     return validate(Scenario, data, path)

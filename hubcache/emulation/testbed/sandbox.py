@@ -10,7 +10,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -93,6 +92,10 @@ class Process:
         self.send_signal(signal.SIGKILL)
         self.wait()
 
+    def kill_with_children(self) -> None:
+        assert isinstance(self.handle, int)
+        self.sandbox.agent.kill_group(self.handle)
+
     def wait(self, timeout_s: float = 60) -> "subprocess.CompletedProcess[str]":
         what = f"`{' '.join(self.argv):.200}` to end"
         wait_until(lambda: self.poll() is not None, what, timeout_s, interval_s=0.005)
@@ -133,12 +136,13 @@ class Sandbox:
         )
         self.directory = Path(tempfile.mkdtemp(prefix="hubcache-", dir=None if short else "/tmp"))
         (self.directory / "logs").mkdir()
-        self._lock = threading.Lock()
         self._serials = itertools.count()
         self._environment = {**os.environ, "PATH": system_path()}
         self._outside: list[subprocess.Popen[bytes]] = []
         # A process outside is killed when the thread that started it ends, so one thread lasts.
         self._parent_thread = ThreadPoolExecutor(1)
+        # Ctrl-C reaches only the main thread, so it cannot cut a request or a reply in two.
+        self._calling_thread = ThreadPoolExecutor(1)
         limit = ["prlimit", f"--nofile={raise_file_limit()}:"]
         ours, theirs = socket.socketpair()
         with theirs:
@@ -151,25 +155,23 @@ class Sandbox:
                 start_new_session=True,
                 env=self._environment,
             )
-        self._connection = Connection(ours.detach())
-        self._unanswered = 0
+        self._socket = ours
+        self._connection = Connection(os.dup(ours.fileno()))
         self.agent = cast("Agent", _Remote(self._call))
         """Its methods, and those of its parts, run inside the namespaces."""
 
     def _call(self, method: str, arguments: Sequence[object], keywords: dict[str, object]) -> Any:
-        with self._lock:
-            try:
-                self._connection.send((method, arguments, keywords))
-                self._unanswered += 1
-                # Ctrl-C may have left the replies to earlier calls unread.
-                while self._unanswered:
-                    reply = self._connection.recv()
-                    self._unanswered -= 1
-            except (EOFError, OSError):
-                raise HubcacheError(
-                    "the testbed's namespaces could not be made or have ended; "
-                    "`hubcache doctor` checks the machine"
-                ) from None
+        def exchange() -> Any:
+            self._connection.send((method, arguments, keywords))
+            return self._connection.recv()
+
+        try:
+            reply = self._calling_thread.submit(exchange).result()
+        except (EOFError, OSError, RuntimeError):  # the last, once the thread is shut down
+            raise HubcacheError(
+                "the testbed's namespaces could not be made or have ended; "
+                "`hubcache doctor` checks the machine"
+            ) from None
         if isinstance(reply, HubcacheError):
             raise reply
         return reply
@@ -211,6 +213,9 @@ class Sandbox:
             process.kill()
             process.wait()
         self._parent_thread.shutdown()
+        with self._socket, contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)  # ends a call that is under way, too
+        self._calling_thread.shutdown()
         self._connection.close()
         try:
             self._process.wait(30)

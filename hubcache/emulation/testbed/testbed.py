@@ -71,6 +71,12 @@ class Testbed(Links):
         self.stopped_switches: set[str] = set()
         self.ca_file: Path | None = None
         """What players must trust, under `https`."""
+        self.capture_files: set[Path] = set()
+        """Those that are being written."""
+        self.strategy_failure: str | None = None
+        """What `check_strategy` has found."""
+        self.moved_to: dict[str, str] = {}
+        """The site of each user that has been handed over."""
         self._steered_before_restarts = 0
         self._origin_command: Callable[[Testbed], Sequence[object]] | None = None
         self._host_names: tuple[str, ...] = ()
@@ -220,6 +226,7 @@ class Testbed(Links):
         self.start_service(ORIGIN, ORIGIN, argv)
 
     def kill_controller(self) -> None:
+        self.check_strategy()  # the next controller will know nothing of it
         self.services.pop(CONTROLLER).kill()
 
     def kill_edge(self, site: str) -> None:
@@ -239,6 +246,13 @@ class Testbed(Links):
                 raise HubcacheError(
                     "\n".join([f"{name} ended with status {status}:", *lines[-20:]])
                 )
+
+    def check_strategy(self) -> None:
+        """Raise if it has raised or overfilled a cache, which the controller itself outlives."""
+        if not self.strategy_failure and (failure := self.status().get("strategy_failure")):
+            self.strategy_failure = f"{failure['message']}\n{failure['traceback']}".rstrip()
+        if self.strategy_failure:
+            raise HubcacheError(f"the strategy failed: {self.strategy_failure}")
 
     # The origin
 
@@ -384,4 +398,5 @@ class Testbed(Links):
     def handover(self, user: str, site: str) -> None:
         """Move a user to another switch, with the same addresses. The controller is not told."""
         self.sandbox.agent.network.move_host(user, self.blueprint.access_port(site))
+        self.moved_to[user] = site
         self._enter_cell(user, site)

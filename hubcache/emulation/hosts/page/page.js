@@ -78,6 +78,7 @@ window.XMLHttpRequest = class extends XMLHttpRequest {
     const candidates = bodies(this.response);
     event.size_bytes = candidates[0].byteLength;
     event.source = this.getResponseHeader("Hubcache-Source");
+    event.hit = this.getResponseHeader("Hubcache-Hit");
     event.stall_s = current.claimStall();
     post(Promise.all(candidates.map(sha256)).then((digests) => ({ ...event, digests })));
   }
