@@ -137,6 +137,7 @@ class Testbed:
         self._port = port
         self._running: _inner.Testbed | None = None
         self._playback: Playback | None = None
+        self._has_raised = False
         self._stack = ExitStack()
         # A cell that is run again drops its testbed without stopping it. The collector may call
         # from any thread, even one that stopping waits for.
@@ -157,7 +158,7 @@ class Testbed:
             )
             Radios(bed, time.monotonic()).close()
             self._stack.push(stack.pop_all())
-        self._running, self._playback = bed, None
+        self._running, self._playback, self._has_raised = bed, None, False
         return self
 
     def stop(self) -> None:
@@ -169,9 +170,9 @@ class Testbed:
         return self if self._running else self.start()
 
     def __exit__(self, kind: object, *_: object) -> None:
-        """A strategy's failure is raised here, if nothing has raised it yet."""
+        """A strategy's failure is raised here, unless `wait` has raised already."""
         try:
-            if kind is None and self._running and not self._running.strategy_failure:
+            if kind is None and self._running and not self._has_raised:
                 self._running.check_strategy()
         finally:
             self.stop()
@@ -308,7 +309,11 @@ class Testbed:
         """
         if self._playback is None:
             raise HubcacheError("nothing has been played; call play() or start_playing()")
-        return Results(**self._playback.wait(timeout_s))
+        try:
+            return Results(**self._playback.wait(timeout_s))
+        except HubcacheError:
+            self._has_raised = not self._playback.playing
+            raise
 
 
 def _name_of(strategy: str | type[Strategy]) -> str:

@@ -73,10 +73,9 @@ class Testbed(Links):
         """What players must trust, under `https`."""
         self.capture_files: set[Path] = set()
         """Those that are being written."""
-        self.strategy_failure: str | None = None
-        """What `check_strategy` has found."""
         self.moved_to: dict[str, str] = {}
         """The site of each user that has been handed over."""
+        self._strategy_failure: str | None = None
         self._steered_before_restarts = 0
         self._origin_command: Callable[[Testbed], Sequence[object]] | None = None
         self._host_names: tuple[str, ...] = ()
@@ -249,10 +248,10 @@ class Testbed(Links):
 
     def check_strategy(self) -> None:
         """Raise if it has raised or overfilled a cache, which the controller itself outlives."""
-        if not self.strategy_failure and (failure := self.status().get("strategy_failure")):
-            self.strategy_failure = f"{failure['message']}\n{failure['traceback']}".rstrip()
-        if self.strategy_failure:
-            raise HubcacheError(f"the strategy failed: {self.strategy_failure}")
+        if not self._strategy_failure and (failure := self.status().get("strategy_failure")):
+            self._strategy_failure = f"{failure['message']}\n{failure['traceback']}".rstrip()
+        if self._strategy_failure:
+            raise HubcacheError(f"the strategy failed: {self._strategy_failure}")
 
     # The origin
 
