@@ -33,7 +33,6 @@ def experiment(
     scenario: str | None,
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The keys of the experiment that these arguments stand for, and what it is made of."""
-    from hubcache.emulation.scenario.scenario import load_scenario
     from hubcache.evaluation.traces.reader import TraceFormat
     from hubcache.experiments._file import TraceFile
     from hubcache.topologies import load_cluster
@@ -46,6 +45,8 @@ def experiment(
     if trace is None and how != TraceFormat():
         raise InputError("the flags that say how to read a trace need a TRACE")
     if cluster_file is None:
+        from hubcache.emulation.scenario.scenario import load_scenario
+
         if not (played := load_scenario(str(scenario))).players:
             raise InputError(f"{scenario}: players: there are none, so there is nothing to replay")
         return {"scenario": played}, {"Requests": f"scenario {scenario}"}

@@ -10,10 +10,18 @@ from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.experiments._file import Experiment
 from hubcache.topologies import Cluster
 
+
+class _Experiment(Experiment):
+    """What `hubcache experiment` runs."""
+
+    scenario: Scenario | str | None = None  # type: ignore[assignment]
+    """It stands for a cluster and its demand."""
+
+
 MODELS: dict[str, type[BaseModel]] = {
     "cluster": Cluster,
     "scenario": Scenario,
-    "experiment": Experiment,
+    "experiment": _Experiment,
 }
 
 

@@ -14,7 +14,6 @@ from pydantic import (
 )
 
 from hubcache._documents import Document, LocalPath, Size, check_version
-from hubcache.emulation.scenario.scenario import Scenario, built_in_scenarios, load_scenario
 from hubcache.evaluation.traces.reader import REORDER_ROWS, FormatName, TraceFormat
 from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement._choice import StrategyChoices
@@ -50,8 +49,11 @@ class TraceFile(Document):
 
 
 if TYPE_CHECKING:
+    from hubcache.emulation.scenario.scenario import Scenario
+
     Generated = Document
 else:
+    Scenario = Any  # so that an experiment with no scenario loads nothing of the testbed
     Generated = create_model(
         "Generated",
         __base__=Document,
@@ -65,23 +67,28 @@ else:
 
 
 def inlined(key: str, value: object, source: object) -> object:
-    """What a file's name stands for under one of the experiment's keys."""
+    """What a file's name stands for under one of the experiment's keys. A scenario is checked."""
     folder = source.parent if isinstance(source, Path) else Path()
     if key == "trace":
         return {"path": value} if isinstance(value, str | Path) else value
     if key == "cluster" and isinstance(value, str | Path):
         return load_cluster(folder / str(value).strip())
-    if key == "scenario" and isinstance(value, str | Path):
+    return _scenario(value, source, folder) if key == "scenario" and value is not None else value
+
+
+def _scenario(value: object, source: object, folder: Path) -> object:
+    from hubcache.emulation.scenario import scenario
+
+    if isinstance(value, str | Path):
         name = str(value).strip()
-        return load_scenario(
-            name if name in built_in_scenarios() or folder == Path() else folder / name
-        )
-    if key == "scenario" and isinstance(value, dict):
-        return {k: inlined(str(k).strip().lower(), v, source) for k, v in value.items()}
-    return value
+        as_given = name in scenario.built_in_scenarios() or folder == Path()
+        return scenario.load_scenario(name if as_given else folder / name)
+    if isinstance(value, dict):
+        value = {k: inlined(str(k).strip().lower(), v, source) for k, v in value.items()}
+    return scenario.Scenario.model_validate(value, context=source)
 
 
-def _inlining(kind: type) -> BeforeValidator:
+def _inlining(kind: Any) -> BeforeValidator:
     def inline(value: object, info: ValidationInfo) -> object:
         return inlined(info.field_name or "", value, info.context)
 

@@ -9,11 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from hubcache._documents import suggestion, validate
 from hubcache._errors import InputError
-from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.experiments._file import Experiment, inlined
 from hubcache.placement._choice import StrategyChoice
 
@@ -113,10 +112,8 @@ def _shown(value: object) -> object:
 
 def _as_data(key: str, value: object, source: object) -> object:
     """With files read in and short forms spelled out, so that a path can lead into it."""
-    value = inlined(key, value, source)
-    if key == "scenario" and isinstance(value, dict):
-        with suppress(InputError):  # the grid may give what it lacks
-            value = validate(Scenario, value, source)
+    with suppress(ValidationError):  # it is reported at each point, where the grid may mend it
+        value = inlined(key, value, source)
     if key == "strategies":
         listed = value if isinstance(value, list | tuple) else [value]
         return [_as_data("", validate(StrategyChoice, each, source), source) for each in listed]

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hubcache._errors import InputError
-from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.evaluation.replay.sweep import BOUND, REPLAY_ONLY, Run
 from hubcache.evaluation.replay.sweep_plan import FILE_KEYS, USUAL_STRATEGIES, Comparison, Naming
 from hubcache.evaluation.replay.sweep_results import tidy
@@ -19,6 +18,9 @@ from hubcache.experiments._jobs import Job
 from hubcache.placement import Strategy
 from hubcache.placement._choice import StrategyChoice
 from hubcache.placement._registry import strategy_type
+
+if TYPE_CHECKING:
+    from hubcache.emulation.scenario.scenario import Scenario
 
 Say = Callable[[str], None]
 
@@ -117,7 +119,7 @@ def _of_cluster(experiment: Experiment) -> Comparison:
     return Comparison(cluster, requests, _USUAL[experiment.kind], own_options=own)
 
 
-def of_scenario(scenario: Scenario, note: Say, say: Say) -> Comparison:
+def of_scenario(scenario: "Scenario", note: Say, say: Say) -> Comparison:
     cluster = scenario.cluster
     if "segment_size" not in cluster.model_fields_set:
         cluster = cluster.model_copy(update={"segment_size": scenario.catalogue.segment_bytes})
@@ -143,7 +145,7 @@ class ScenarioRequests:
     The videos are encoded, for their sizes, only if it is read.
     """
 
-    def __init__(self, scenario: Scenario, note: Say, say: Say) -> None:
+    def __init__(self, scenario: "Scenario", note: Say, say: Say) -> None:
         self._scenario, self._note, self._say = scenario, note, say
 
     def __iter__(self) -> Iterator[Request]:
@@ -168,7 +170,7 @@ class ScenarioRequests:
         return requests
 
 
-def _on_packets(scenario: Scenario, run: Run) -> Job:
+def _on_packets(scenario: "Scenario", run: Run) -> Job:
     from hubcache.emulation.run import check_runnable
 
     if run.strategy in REPLAY_ONLY:
