@@ -1,5 +1,6 @@
 """What the Python API, `--option` and `--capture` refuse before a testbed starts."""
 
+import io
 import os
 from pathlib import Path
 
@@ -7,9 +8,10 @@ import pytest
 
 from hubcache import HubcacheError, InputError
 from hubcache.cli._commands import demo
+from hubcache.emulation import run
 from hubcache.emulation.scenario.blueprint import Blueprint
 from hubcache.emulation.scenario.scenario import scenario_of
-from hubcache.emulation.testbed import capture, requirements
+from hubcache.emulation.testbed import capture, requirements, testbed
 from hubcache.placement import Strategy
 from hubcache.testbed import Testbed
 
@@ -44,6 +46,17 @@ def test_a_testbed_that_is_not_started_says_so():
             call()
     with pytest.raises(HubcacheError, match="nothing has been played"):
         bed.wait()
+
+
+@pytest.mark.parametrize("action", [Testbed.play, repr], ids=["played", "never played"])
+def test_a_failure_in_the_controllers_status_is_raised_with_its_traceback(monkeypatch, action):
+    failure = {"message": "observe() overfills r1", "traceback": "Traceback: mine.py", "count": 1}
+    monkeypatch.setattr(testbed.Testbed, "__enter__", lambda bed: bed)
+    monkeypatch.setattr(testbed.Testbed, "__exit__", lambda *_: None)
+    monkeypatch.setattr(testbed.Testbed, "status", lambda _: {"strategy_failure": failure})
+    monkeypatch.setattr(run, "LinkControl", lambda _: io.StringIO())
+    with pytest.raises(HubcacheError, match="overfills r1\nTraceback"), Testbed("faults") as bed:
+        action(bed)
 
 
 @pytest.mark.parametrize(

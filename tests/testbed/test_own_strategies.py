@@ -5,9 +5,6 @@ import json
 import pytest
 import yaml
 
-from hubcache import HubcacheError
-from hubcache.emulation.testbed.sandbox import wait_until
-from hubcache.testbed import Testbed
 from tests.testbed.helpers import packets
 
 STRATEGIES = """
@@ -21,10 +18,6 @@ class Mine(Strategy):
 
     def observe(self, caches, now, site, unit, size):
         return size // self.options.divisor and None
-
-class Greedy(Strategy):
-    def observe(self, caches, now, site, unit, size):
-        caches.keep(site, unit, 1e9)
 """
 SCENARIO = """
 cluster:
@@ -86,10 +79,3 @@ def test_each_run_has_its_captures_with_all_that_crossed_the_link(done, folder):
         assert packets(folder / "out" / "crashing" / name, "tcp")
         lines = packets(folder / "out" / "sound" / name, "-q", "tcp")
         assert sum(int(line.split()[-1]) for line in lines) > delivered
-
-
-def test_an_overfilled_cache_is_raised_in_python_even_if_no_one_waits_for_results(folder):
-    bed = Testbed(folder / "study" / "scenario.yaml", f"{folder}/study/mine.py:Greedy")
-    with pytest.raises(HubcacheError, match=r"(?s)overfills the cache of r1.*Traceback"), bed:
-        bed.start_playing()
-        wait_until(lambda: bed.status()["strategy_failure"], "the failure", 60)
