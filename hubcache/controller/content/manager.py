@@ -112,7 +112,7 @@ class ContentManager:
         alive = np.array([name in live_edges for name in self._names])
         capacity = np.where(alive, network.capacity, 0.0)
         # A plan fills a cache to the brim, which would leave a gateway no room to prefetch into.
-        if (ahead := cluster.caching.prefetch_units) and not runs_alone(self.planner.strategy):
+        if (ahead := cluster.caching.prefetch_units) and self.planner.strategy.keeps_passing:
             unit_bytes = cluster.caching.unit_segments * cluster.segment_size
             gateways = np.isfinite(network.backhaul_ms)
             gateways[network.hub] = True

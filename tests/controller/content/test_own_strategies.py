@@ -75,3 +75,9 @@ async def test_a_strategy_beside_the_cluster_file_is_read_again_on_a_reload(tmp_
         assert service.controller.strategy.version() == 2
     finally:
         service.close()
+
+
+def test_lru_which_never_prefetches_has_all_of_the_hubs_cache():
+    sites = [{"name": f"r{n}", "cache": 10**8} for n in range(5)]
+    lab = Lab(diamond(sites=sites, controller={"strategy": "lru"}))
+    assert lab.controller.strategy.network.capacity[0] == 1e8
