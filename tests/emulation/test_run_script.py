@@ -136,6 +136,18 @@ def test_setup_installs_a_browser_and_its_players_only_when_asked(checkout):
     assert checkout.run("setup", "--browser", uid=1000)[0].stderr.endswith(" viewer\n")
 
 
+def test_the_demo_installs_tcpdump_only_to_capture(checkout):
+    checkout.packages.write_text("capture sniffer no-such\n")
+    assert checkout.run("demo", uid=1000)[0].returncode == 0
+    for arguments in (
+        ["demo", "--capture", "r0-r1"],
+        ["demo", "--capture=u1"],
+        ["setup"],
+        ["test"],
+    ):
+        assert checkout.run(*arguments, uid=1000)[0].stderr.endswith(" sniffer\n")
+
+
 def test_the_package_list_has_only_purposes_that_the_script_installs():
     purposes = {"testbed", "delay", "watch", "capture", "browser", "test", "guest"}
     assert {package.purpose for package in packages()} == purposes

@@ -71,7 +71,8 @@ def test_the_code_in_the_manual_runs(tmp_path, monkeypatch):
     for block in re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/python-api.md").read_text(), re.S
     ):
-        exec(block, names)
+        if "hubcache.testbed" not in block:  # the testbed's tests run the longer example
+            exec(block, names)
     assert names["solution"].status == "optimal"
     assert names["AtTheHub"](names["problem"].network, None).place(names["problem"]).placement.any()
 

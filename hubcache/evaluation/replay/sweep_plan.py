@@ -6,16 +6,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._units import parse_size
+from hubcache.evaluation.replay.options import option_keys, share_options
 from hubcache.evaluation.replay.sweep import BOUND, REPLAY_ONLY, Run
 from hubcache.evaluation.traces.reader import Trace
 from hubcache.evaluation.traces.rows import Request
 from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement import Network, create_strategy
 from hubcache.placement._choice import StrategyChoice
-from hubcache.placement._registry import is_known, strategy_type, unknown_strategy
+from hubcache.placement._registry import is_known, unknown_strategy
 from hubcache.topologies import Cluster
 
 USUAL_STRATEGIES = ("none", "lru", "lru-nearest", "adaptive", BOUND)
@@ -57,7 +57,6 @@ class Comparison:
 
     def runs(self) -> list[Run]:
         """Raises InputError now for what would stop a run later."""
-        self._check_options()
         size = None if self.cache is None else self._size(self.naming.cache, self.cache)
         cluster, runs = self._resized(size), []
         for choice in self._choices:
@@ -102,23 +101,16 @@ class Comparison:
                 raise InputError(f"{self.naming.strategies}: {choice.name} has no options")
         return list(choices.values())
 
-    def _check_options(self) -> None:
-        taken = [key for choice in self._choices for key in _keys(choice)]
-        for key in self.options:
-            if _loosely(key) not in taken:
-                labels = " or ".join(choice.label for choice in self._choices)
-                raise InputError(
-                    f"{self.naming.options}: {key!r} is not an option of {labels}"
-                    f"{suggestion(key, taken)}"
-                )
+    @cached_property
+    def _shared_options(self) -> dict[str, dict[str, Any]]:
+        return share_options(self.options, self._choices, self.naming.options)
 
     def _options_of(self, choice: StrategyChoice, seed: int) -> dict[str, Any]:
-        keys, given = _keys(choice), {_loosely(key): value for key, value in self.options.items()}
         return {
-            **({"seed": seed} if "seed" in keys else {}),
+            **({"seed": seed} if "seed" in option_keys(choice) else {}),
             **self.own_options.get(choice.name, {}),
             **choice.options,
-            **{option: given[key] for key, option in keys.items() if key in given},
+            **self._shared_options[choice.label],
         }
 
     def _seeded(self, seed: int) -> Iterable[Request]:
@@ -151,17 +143,3 @@ class Comparison:
             for site in cluster.sites
         )
         return cluster.model_copy(update={"sites": sites})
-
-
-def _keys(choice: StrategyChoice) -> dict[str, str]:
-    """The options that a strategy has, by each key that sets one. Later keys win."""
-    if choice.name in REPLAY_ONLY:
-        return {}
-    options = strategy_type(choice.name).options_type.model_fields
-    return {
-        _loosely(f"{to}{option}"): option for to in ("", f"{choice.label}.") for option in options
-    }
-
-
-def _loosely(key: str) -> str:
-    return key.strip().lower().replace("-", "_")
