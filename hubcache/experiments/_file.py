@@ -35,6 +35,12 @@ class TraceFile(Document):
     spread: Literal["random", "client"] | None = None
     reorder_rows: Annotated[int, Field(ge=0)] = REORDER_ROWS
     skip_unknown_sites: bool = False
+    separator: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    size_unit: str | None = None
 
     @classmethod
     def of(cls, path: Path, how: TraceFormat) -> Self:
@@ -44,7 +50,7 @@ class TraceFile(Document):
 
     @property
     def how(self) -> TraceFormat:
-        given = self.model_dump(exclude={"path", "columns"})
+        given = self.model_dump(exclude={"path", "columns"}, exclude_none=True)
         return TraceFormat(**given, columns=tuple(self.columns.items()))
 
 
