@@ -113,6 +113,8 @@ def _key_hint(model: type[BaseModel], key: str) -> str:
     return suggestion(key, keys) or f"; the keys here are {', '.join(keys)}"
 
 
+_FENCED = re.compile(r"(\s*+)```\w*(\n.*)```\s*", re.DOTALL)  # As pasted from Markdown.
+_JSON_START = re.compile(r"(\s|//.*)*+\{")
 _TITLE = re.compile(r"(\s*)([\w/`][^:\n]*)\n")
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -128,8 +130,12 @@ def read_document(path: Path, encoding: str | None = None) -> Any:
     """The data in a YAML or JSON file."""
     text = read_text(path, encoding)
     text = text.replace("\u00a0", " ")  # It comes with text pasted from the web.
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1] + fenced[2]
     try:
-        if text.lstrip().startswith("{"):
+        if _JSON_START.match(text):
+            if "//" in text:
+                text = re.sub(r"(?m)^[ \t]*//.*", "", text)
             try:
                 return json.loads(text, object_pairs_hook=_unique_keys)
             except ValueError:

@@ -91,6 +91,13 @@ def test_mistakes_are_named_alike_with_either_parser(read, text, message):
         read(text)
 
 
+@pytest.mark.parametrize(
+    "text", ["```yaml\na: //b\n```\n", '// saved today\n{\n  // a remark\n  "a": "//b"}']
+)
+def test_a_markdown_fence_and_comment_lines_in_json_are_passed_over(read, text):
+    assert read(text) == {"a": "//b"}
+
+
 words = st.text(max_size=6) | st.sampled_from(["null", "~", "<<", "no", "010", "a: b", "-", "1e3"])
 leaves = st.none() | words
 trees = st.dictionaries(words, leaves | st.lists(leaves, max_size=3), max_size=3)

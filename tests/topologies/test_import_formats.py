@@ -125,14 +125,21 @@ def test_a_header_of_two_ends_is_not_a_link(read, header):
 
 
 @pytest.mark.parametrize(
-    "text", ["a,b\nb,c", "node1,node2\nnode2,node3", "node1 node2 5\nnode2 x 4", "r1,r2\nr3,r4"]
+    "text",
+    [
+        "a,b\nb,c",
+        "node1,node2\nnode2,node3",
+        "node1 node2 5\nnode2 x 4",
+        "r1,r2\nr3,r4",
+        "node1,node2\nnode3,node4",
+    ],
 )
 def test_a_first_link_is_not_a_header(read, text):
     assert len(read(text).edges) == 2
 
 
-def test_a_first_row_that_could_be_either_is_asked_about(read):
-    text = "von,nach\nmast,quay\n"
+@pytest.mark.parametrize("text", ["von,nach\nmast,quay\n", "a,b\nc,d\n"])
+def test_a_first_row_that_could_be_either_is_asked_about(read, text):
     for columns in ({}, {"from": "1", "to": "2"}):
         with pytest.raises(InputError, match=r"line 1: .* a header or a link.*--header yes"):
             read(text, columns=columns)
@@ -179,6 +186,7 @@ def test_ends_that_could_be_ids_or_indices_are_asked_about(read, graph):
 def test_numeric_ids_as_networkx_writes_them_are_ids(read):
     graph = nx.Graph([(2, 0), (0, 1)])
     assert ends(read(nx.node_link_data(graph, edges="links"))) == [("2", "0"), ("0", "1")]
+    assert ends(read(node_link("ab", [(0.0, 1.0)]))) == [("a", "b")]
     with pytest.raises(InputError, match="neither the nodes' ids nor their indices, 0 to 1"):
         read(node_link("ab", [(1, 2)]))
 

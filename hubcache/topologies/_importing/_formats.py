@@ -34,7 +34,7 @@ _SUFFIXES = {
 }
 _OPENINGS = {
     "xml": re.compile(r"\A\s*<(\?xml|!|[\w:-]+(\s+[\w:]+\s*=|/?>\s*(<|\Z)))"),
-    "document": re.compile(r"\A\s*(\{|\[\s*([\[\]{\"]|$|[-\d.]+\s*,))"),
+    "document": re.compile(r"\A(\s|//.*|```.*)*+(\{|\[\s*([\[\]{\"]|$|[-\d.]+\s*,))"),
     "gml": re.compile(r"^[ \t]*graph\s*\[\s*([a-zA-Z]\w*\s+[^=\s]|[]#])", re.MULTILINE),
 }
 _YAML_KEY = re.compile(

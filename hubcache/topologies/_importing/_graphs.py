@@ -20,6 +20,7 @@ from hubcache.topologies._importing._records import (
     index_of,
     label_of,
     records,
+    spelt,
 )
 from hubcache.topologies._importing._survey import Reading, Survey, counted, some
 
@@ -69,16 +70,15 @@ def _link_ends(source: str, nodes: Sequence[Record], links: Sequence[Record], da
     """Whether links give their nodes by "id" or by "index" in the list of nodes."""
     ids = [node.get("id") for _, node in nodes]
     written = [link.get(end) for _, link in links for end in _ENDS]
-    ends = {str(end).strip() for end in written}
-    if not ids or not ends or not all(end.isascii() and end.isdecimal() for end in ends):
+    ends, names = set(map(spelt, written)), list(map(spelt, ids))
+    if not ids or not any(map(str.isdecimal, ends)):
         return "id"
-    names = [str(id).strip() for id in ids]
     strangers = ends - set(names) - {label_of(dict(node)) for _, node in nodes}
     flag = "say which with `topology import --link-ends id` or `--link-ends index`"
     if not ends <= {str(index) for index in range(len(ids))}:
         if strangers == ends:
             raise InputError(
-                f"{source}: links: their ends ({some(sorted(ends))}) are neither the nodes' ids "
+                f"{source}: links: their ends ({some(sorted(ends)):.100}) are neither the nodes' ids "
                 f"nor their indices, 0 to {len(ids) - 1}; `topology import --link-ends id` makes "
                 "sites of them all the same"
             )
@@ -87,7 +87,8 @@ def _link_ends(source: str, nodes: Sequence[Record], links: Sequence[Record], da
         return "index"
     if all(names[int(end)] == end for end in ends):
         return "id"
-    if strangers or dated or {type(id) for id in ids}.isdisjoint(map(type, written)):
+    quoted_ids = isinstance(ids[0], str) and not isinstance(written[0], str)
+    if strangers or dated or quoted_ids:
         raise InputError(
             f"{source}: links: their ends could be the nodes' ids or their indices from 0; {flag}"
         )

@@ -145,23 +145,28 @@ def _settle_header(table: Table, how: Reading) -> Table:
     others = [cells for _, cells in table][0 if table.header else 1 :]
     below = {name for cells in others if cells != list(first) for name in _at(cells, ends)}
     has_number = any(re.match(r"[-+.]?\d", cell) for cell in first)
+    alike = set(map(_shape, names)) <= set(map(_shape, below))
     if table.header:
         # Sites may well be called node1 and node2, or source.
-        is_link = below.intersection(names) and (has_number or table.width == 2)
+        is_link = (alike or below.intersection(names)) and (has_number or table.width == 2)
         is_link = is_link and not all(name in ("from", "to", "source", "target") for name in names)
         return _open(table.path, replace(how, header=False)) if is_link else table
     if has_number or not below or below.intersection(names):
         return table
-    if _paired_ends(first):
-        return _open(table.path, replace(how, header=True))
-    shapes = {re.sub(r"\d+", "0", name) for name in below}
-    if all(re.sub(r"\d+", "0", name) in shapes for name in names):
+    if alike:
         return table
+    # Among sites with one-letter names, a and b are as likely to be two more.
+    if _paired_ends(first) and max(map(len, (*names, *below))) > 1:
+        return _open(table.path, replace(how, header=True))
     raise InputError(
         f"{table.path}: line {table.sample[0][0]}: {names[0]!r:.60} and {names[1]!r:.60} are in no "
         "other row, so this could be a header or a link; say which with "
         "`topology import --header yes` or `--header no`"
     )
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "0", name)
 
 
 def _at(cells: Sequence[str], columns: Sequence[int]) -> list[str]:

@@ -1,5 +1,6 @@
 """The maps of Freifunk meshes: meshviewer.json, and the older graph.json with its nodes.json."""
 
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def from_meshviewer(path: Path, data: Any, how: Reading) -> Survey:
     # One Wi-Fi interface talks to all of its neighbours in turn, in both directions.
     edges = [
         replace(edge, radios=(f"{edge.source} {a}", f"{edge.target} {b}"), half_duplex=True)
-        if a and b and edge.type.startswith("wifi")
+        if a and b and unicodedata.normalize("NFKC", edge.type).casefold().startswith("wifi")
         else edge
         for edge, (a, b) in zip(survey.edges, interfaces, strict=True)
     ]

@@ -1,5 +1,6 @@
 """What the formats that list nodes and links share: from their records to a survey."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -77,9 +78,14 @@ def assemble(
     return Survey(source, format, sites, tuple(edges), tuple(notes), described, fields)
 
 
+def spelt(value: object) -> str:
+    """An id or an index as text. Some writers give every number a point."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+
+
 def index_of(source: str, where: str, link: Mapping[str, Any], end: str, count: int) -> int:
     """The node at one end of a link that gives it by its place in the list."""
-    text = str(link.get(end)).strip()
+    text = spelt(link.get(end))
     if not (text.isdecimal() and len(text) < 20 and int(text) < count):
         raise InputError(
             f"{source}: {where}: {end}: {link.get(end)!r:.60} is not the index of a node, "
@@ -91,10 +97,11 @@ def index_of(source: str, where: str, link: Mapping[str, Any], end: str, count: 
 def identifier(source: str, where: str, data: dict[str, Any], key: str) -> str:
     """Take a name out of a record."""
     value = data.pop(key, None)
-    if not isinstance(value, str | int | float) or not str(value).strip():
+    is_number = isinstance(value, int) or (isinstance(value, float) and math.isfinite(value))
+    if not (is_number or (isinstance(value, str) and value.strip())):
         cause = "this key is required" if value is None else f"{value!r:.60} is not a name"
         raise InputError(f"{source}: {where}: {key}: {cause}")
-    return plain(str(value)).strip()
+    return plain(spelt(value)).strip()
 
 
 def label_of(data: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
-from hubcache.topologies._importing._records import assemble, flatten, identifier, records
+from hubcache.topologies._importing._records import assemble, flatten, identifier, records, spelt
 from hubcache.topologies._importing._survey import Reading, Survey, counted
 
 _TYPES = {"1": "wireless", "2": "ethernet", "wireless": "wireless", "ethernet": "ethernet"}
@@ -21,14 +21,17 @@ def from_terragraph(path: Path, data: Any, how: Reading) -> Survey:
         site["id"] = identifier(source, where, site, "name")
     listed = {site["id"] for _, site in sites}
     nodes: dict[str, dict[str, Any]] = {}
+    members: dict[str, list[str]] = {}
     for where, node in records(source, data, "nodes"):
         name = identifier(source, where, node, "name")
         if name in nodes:
             raise InputError(f"{source}: {where}: name: {name!r} appears twice")
         nodes[name] = node | {"site": identifier(source, where, node, "site_name")}
-        if (home := nodes[name]["site"]) not in listed:
-            listed.add(home)
-            sites.append((where, {"id": home}))
+        if (home := nodes[name]["site"]) not in listed and listed:
+            cause = f"unknown site {home!r}{suggestion(home, listed)}"
+            raise InputError(f"{source}: {where}: site_name: {cause}")
+        members.setdefault(home, []).append(name)
+    sites = sites or [(f"site {name}", {"id": name}) for name in members]
     links, radios = records(source, data, "links"), []
     down = sum(str(link.pop("is_alive", None)).lower() == "false" for _, link in links)
     for where, link in links:
@@ -47,9 +50,6 @@ def from_terragraph(path: Path, data: Any, how: Reading) -> Survey:
     described = f"a Terragraph topology of {counted(len(nodes), 'node')}"
     survey = assemble(source, "terragraph", described, sites, links, how)
     pops = {node["site"] for node in nodes.values() if _is_set(node.get("pop_node"))}
-    members: dict[str, list[str]] = {}
-    for name, node in nodes.items():
-        members.setdefault(node["site"], []).append(name)
     notes = [f"Kept {counted(down, 'link')} that the file marks as not alive."] if down else []
     if backups := sum(edge.type == _BACKUP for edge in survey.edges):
         notes.append(f"Took {counted(backups, 'backup link')} as in use (--skip-type {_BACKUP}).")
@@ -77,7 +77,7 @@ def _radio(name: str, node: dict[str, Any], mac: object) -> str | None:
 
 def _type(source: str, where: str, link: dict[str, Any]) -> str:
     written = link.pop("link_type", 1)
-    kind = _TYPES.get(str(written).strip().lower())
+    kind = _TYPES.get(spelt(written).lower())
     if kind is None:
         raise InputError(
             f"{source}: {where}: link_type: {written!r:.60} is not 1 (wireless) or 2 (Ethernet)"
