@@ -1,9 +1,11 @@
 """YAML and JSON documents checked against a model, with errors in the user's terms."""
 
 import difflib
+import gc
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -119,6 +121,18 @@ _TITLE = re.compile(r"(\s*)([\w/`][^:\n]*)\n")
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """While a large file becomes objects, the cycle collector only rescans them, many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
@@ -126,6 +140,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
+@collector_paused()
 def read_document(path: Path, encoding: str | None = None) -> Any:
     """The data in a YAML or JSON file."""
     text = read_text(path, encoding)
@@ -162,6 +177,7 @@ def read_document(path: Path, encoding: str | None = None) -> Any:
     return data
 
 
+@collector_paused()
 def validate(model: type[_Model], data: Any, source: object) -> _Model:
     """`data` as a `model`, or an InputError that names `source`, the field and the cause."""
     try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import networkx as nx
 
-from hubcache._documents import suggestion, validate
+from hubcache._documents import collector_paused, suggestion, validate
 from hubcache._errors import InputError
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._importing._demand import Demand, add_demand, describe_size
@@ -72,6 +72,7 @@ class Imported:
         }
 
 
+@collector_paused()
 def convert(survey: Survey, choices: Choices | None = None) -> Imported:
     choices = choices or Choices()
     names = [node.name for node in survey.nodes]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hubcache._bytes import format_suffix
-from hubcache._documents import read_document, validate
+from hubcache._documents import collector_paused, read_document, validate
 from hubcache._errors import InputError
 from hubcache._tables import read_head
 from hubcache._text import PARQUET, WORKBOOK, file_format, read_text
@@ -72,6 +72,7 @@ _OTHER_JSON = {
 }
 
 
+@collector_paused()
 def read_network(
     source: str,
     columns: Mapping[str, str] | None = None,

@@ -78,9 +78,9 @@ def _link_ends(source: str, nodes: Sequence[Record], links: Sequence[Record], da
     if not ends <= {str(index) for index in range(len(ids))}:
         if strangers == ends:
             raise InputError(
-                f"{source}: links: their ends ({some(sorted(ends)):.100}) are neither the nodes' ids "
-                f"nor their indices, 0 to {len(ids) - 1}; `topology import --link-ends id` makes "
-                "sites of them all the same"
+                f"{source}: links: their ends ({some(sorted(ends)):.100}) are neither the nodes' "
+                f"ids nor their indices, 0 to {len(ids) - 1}; `topology import --link-ends id` "
+                "makes sites of them all the same"
             )
         return "id"
     if strangers == ends:
