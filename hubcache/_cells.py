@@ -103,11 +103,20 @@ class Numbers:
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})([-./ ])(\d{1,2}|[A-Za-z]{3})\2(\d{1,4})(?:(?:,? +|[T:])(.+))?")
 _ZONE = re.compile(r"(.*?) ?(Z|UTC|GMT|[-+]\d\d:?\d\d)?")
+_COMPACT = re.compile(
+    r"(19[7-9]\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:[-T_ ]?([01]\d|2[0-3])"
+    r"(?::?([0-5]\d)(?::?([0-5]\d)(?:[.,](\d+)|(\d{3}))?)?)?)? ?(Z|[-+]\d\d:?\d\d)?"
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 def is_date_or_clock(text: str) -> bool:
     return bool(_DATE.fullmatch(text) or _CLOCK.fullmatch(text))
+
+
+def is_compact_date(text: str) -> bool:
+    """Such as 20250301, 20250301105959 or 20250301T105959Z. The shorter could be numbers too."""
+    return bool(_COMPACT.fullmatch(text))
 
 
 def is_clock(text: str) -> bool:
@@ -117,7 +126,11 @@ def is_clock(text: str) -> bool:
 class Dates:
     """Reads dates and times of day as seconds. A date with no zone is in UTC."""
 
-    def __init__(self, sample: Iterable[str] = ()) -> None:
+    def __init__(
+        self, sample: Iterable[str] = (), advice: str = "write dates as year-month-day"
+    ) -> None:
+        """`advice` tells the user how to settle the order of day and month."""
+        self._advice = advice
         orders = set()
         for text in sample:
             if (found := _DATE.fullmatch(text)) and len(found[1]) <= 2 and found[3].isdigit():
@@ -138,6 +151,11 @@ class Dates:
                     pass
             if found := _DATE.fullmatch(text):
                 return self._midnight(found) + _zoned_clock(found[5] or "0:00")
+            if found := _COMPACT.fullmatch(text):
+                *parts, fraction, milliseconds, zone = found.groups("")
+                year, month, day, hour, minute, second = (part or "00" for part in parts)
+                clock = f"{hour}:{minute}:{second}.{fraction or milliseconds or 0}{zone}"
+                return self(f"{year}-{month}-{day}T{clock}")
             return _clock(text)
         except (ValueError, OverflowError):
             raise ValueError(f"{text!r:.60} is not a date and time") from None
@@ -151,8 +169,7 @@ class Dates:
         if second.isdigit() and mark != "." and day != month:
             if self._order is None and max(day, month) <= 12:
                 raise AmbiguousError(
-                    f"{found[0]!r} could have the day or the month first; "
-                    "write dates as year-month-day"
+                    f"{found[0]!r} could have the day or the month first; {self._advice}"
                 )
             if self._order == "month first" or (self._order is None and month > 12):
                 day, month = month, day

@@ -8,7 +8,11 @@ from hubcache.cli._table_options import (
     PANEL,
     DecimalFlag,
     EncodingFlag,
+    HeaderFlag,
+    SeparatorFlag,
+    SheetFlag,
     decimal_mark,
+    has_header,
     parse_columns,
 )
 
@@ -19,16 +23,28 @@ __all__ = [
     "ColumnFlag",
     "DecimalFlag",
     "EncodingFlag",
+    "HeaderFlag",
     "ReorderFlag",
+    "SeparatorFlag",
+    "SheetFlag",
+    "SizeUnitFlag",
     "SkipUnknownSitesFlag",
     "SpreadFlag",
+    "TimeFormatFlag",
+    "TimeUnitFlag",
     "TraceFormatFlag",
     "trace_format",
 ]
 
 TraceFormatFlag = Annotated[
-    Literal["csv", "nginx", "squid"] | None,
-    typer.Option("--trace-format", help="Default: told from the content.", rich_help_panel=PANEL),
+    Literal["csv", "nginx", "squid", "w3c", "jsonl", "parquet", "xlsx", "oracleGeneral"] | None,
+    typer.Option(
+        "--trace-format",
+        metavar="NAME",
+        help="csv, nginx, squid, w3c, jsonl, parquet, xlsx or oracleGeneral. "
+        "Default: told from the content.",
+        rich_help_panel=PANEL,
+    ),
 ]
 ColumnFlag = Annotated[
     list[str] | None,
@@ -37,6 +53,33 @@ ColumnFlag = Annotated[
         metavar="FIELD=COLUMN",
         help="The header or number of the column with the time, site, video, size or client. "
         "Repeatable.",
+        rich_help_panel=PANEL,
+    ),
+]
+TimeUnitFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--time-unit",
+        metavar="UNIT",
+        help="Of times that are numbers: ns, us, ms, s, min, h or d.",
+        rich_help_panel=PANEL,
+    ),
+]
+TimeFormatFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--time-format",
+        metavar="PATTERN",
+        help="Of dates, such as '%d/%m/%Y %H:%M'.",
+        rich_help_panel=PANEL,
+    ),
+]
+SizeUnitFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--size-unit",
+        metavar="UNIT",
+        help="Of sizes, such as kB, MiB, bit or 512B.",
         rich_help_panel=PANEL,
     ),
 ]
@@ -77,6 +120,12 @@ def trace_format(
     spread: SpreadFlag = None,
     reorder: ReorderFlag = None,
     skip_unknown_sites: SkipUnknownSitesFlag = False,
+    separator: SeparatorFlag = None,
+    header: HeaderFlag = None,
+    sheet: SheetFlag = None,
+    time_unit: TimeUnitFlag = None,
+    time_format: TimeFormatFlag = None,
+    size_unit: SizeUnitFlag = None,
 ) -> "TraceFormat":
     from hubcache.evaluation.traces.reader import REORDER_ROWS, TraceFormat
 
@@ -88,4 +137,10 @@ def trace_format(
         spread=spread,
         reorder_rows=REORDER_ROWS if reorder is None else reorder,
         skip_unknown_sites=skip_unknown_sites,
+        separator=separator,
+        header=has_header(header),
+        sheet=sheet,
+        time_unit=time_unit,
+        time_format=time_format,
+        size_unit=size_unit,
     )

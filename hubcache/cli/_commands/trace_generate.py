@@ -55,6 +55,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a synthetic trace with the statistics of real demand for video."""
+    from hubcache._cells import safe_cell
     from hubcache._units import parse_size
     from hubcache.evaluation.traces.workload import Workload, user_sites
     from hubcache.evaluation.traces.workload_statistics import statistics
@@ -84,7 +85,7 @@ def command(
     except InputError as error:
         raise InputError(f"--{error}") from None
 
-    names = [site.name for site in cluster.sites]
+    names = [safe_cell(site.name) for site in cluster.sites]
     with _opened(output) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["time", "site", "video", "size"])

@@ -1,6 +1,7 @@
 """Requests, read from files or generated.
 
-`reader` recognises a file and streams it in time order, through the parser in `table` or `logs`.
-Both give the values of `rows`. `workload` generates demand, and `workload_statistics` compares it
-with measured demand.
+`reader` recognises a file and streams it in time order, through the parser in `table`, `logs` or
+`oracle`. All give the values of `rows`. For a table, `columns` finds what each column holds, and
+`times` and `units` how its values are written. `workload` generates demand, and
+`workload_statistics` compares it with measured demand.
 """

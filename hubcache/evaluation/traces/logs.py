@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from hubcache._cells import Dates
-from hubcache._tables import read_blocks
+from hubcache._records import read_blocks
 from hubcache.evaluation.traces.rows import Findings, Rows
 
 _PATTERNS = {
@@ -37,12 +37,15 @@ class LogParser:
     """Reads a log's lines as requests."""
 
     places: str | None = "client"
+    origin_s = 0.0
 
     def __init__(
         self, path: Path, format: str, encoding: str | None, ignore_query: Collection[str]
     ) -> None:
         self.format = format
-        self.assumptions = [f"Read as an access log of {format}, with each URL as a video."]
+        self.assumptions: list[str] = []
+        self.layout = f"an access log of {format}, with each URL as a video and sizes in bytes"
+        self.columns: dict[str, str] = {}
         self._path = path
         self._encoding = encoding
         self._ignore_query = frozenset(ignore_query)
@@ -60,7 +63,7 @@ class LogParser:
                         findings.add("damaged", line, f"{text!r:.60} is not in the log's format")
                     continue
                 method, status, size = found.group("method", "status", "size")
-                if method != "GET" or status not in ("200", "206") or not size.strip("-0"):
+                if not is_delivery(method, status, size):
                     findings.add("skipped", line, f"{method or 'no method'}, status {status}")
                     continue
                 try:
@@ -68,12 +71,19 @@ class LogParser:
                 except ValueError as error:
                     findings.add("damaged", line, str(error))
                     continue
-                rows.append((line, time_s, found["client"], self._key(found["url"]), float(size)))
+                video = video_of(found["url"], self._ignore_query)
+                rows.append((line, time_s, found["client"], video, float(size)))
             yield Rows.of(rows)
 
-    def _key(self, url: str) -> str:
-        if not self._ignore_query or "?" not in url:
-            return url
-        path, _, query = url.partition("?")
-        kept = [p for p in query.split("&") if p.partition("=")[0] not in self._ignore_query]
-        return f"{path}?{'&'.join(kept)}" if kept else path
+
+def is_delivery(method: str | None, status: str, size: str) -> bool:
+    """Whether a logged request is a successful GET with a body."""
+    return method == "GET" and status in ("200", "206") and bool(size.strip("-0"))
+
+
+def video_of(url: str, ignore_query: Collection[str]) -> str:
+    if not ignore_query or "?" not in url:
+        return url
+    path, _, query = url.partition("?")
+    kept = [p for p in query.split("&") if p.partition("=")[0] not in ignore_query]
+    return f"{path}?{'&'.join(kept)}" if kept else path

@@ -5,49 +5,53 @@ ordered without a line of Python per request.
 """
 
 import random
+import re
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from functools import lru_cache
 from hashlib import blake2b
-from itertools import chain, compress, pairwise
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
+from hubcache._cells import safe_cell
 from hubcache._documents import suggestion
 from hubcache._errors import InputError
 from hubcache._records import read_head, require_file
-from hubcache._text import file_format
+from hubcache._tables import TABLES_READ
+from hubcache._text import ORACLE_GENERAL, PARQUET, UNKNOWN_BINARY, WORKBOOK, file_format
 from hubcache.evaluation.traces.logs import LogParser, log_format
-from hubcache.evaluation.traces.rows import FINDINGS, Findings, Parser, Rows
+from hubcache.evaluation.traces.oracle import OracleParser
+from hubcache.evaluation.traces.rows import (
+    FINDINGS,
+    REORDER_ROWS,
+    Findings,
+    FormatName,
+    Parser,
+    Request,
+    Rows,
+    TraceFormat,
+)
 from hubcache.evaluation.traces.table import TableParser
 from hubcache.topologies import Cluster
 
-Request = tuple[float, int, str, float]
-"""Seconds since the first request, the index of the site, the video and its size."""
+__all__ = ["REORDER_ROWS", "FormatName", "Reading", "Request", "Trace", "TraceFormat"]
 
-FormatName = Literal["csv", "nginx", "squid"]
-
-REORDER_ROWS = 10_000
+_TRACES_READ = f"{TABLES_READ}, the logs of nginx, Apache and Squid, and oracleGeneral"
+_OTHER_TEXT = {
+    "an HTML page": r"(?i)<(!doctype html|html)",
+    "an XML document": r"<[?!]?[A-Za-z][^\n>]*>\s*<",
+    "one JSON document (`jq -c '.[]'` makes JSON lines of a list)": r'\[\s*[\[{"]|\{\s*\n',
+    "an HLS playlist": r"#EXTM3U",
+    "a Git LFS pointer, which stands for a file that was not fetched": r"version https://git-lfs",
+}
+_ROW_WORDS = {"oracleGeneral": "record", "parquet": "row", "xlsx": "row"}
 _ROWS_TO_JUDGE_BY = 20_000
 _MOST_LATE = 0.1
-
-
-@dataclass(frozen=True)
-class TraceFormat:
-    """How to read a trace. Whatever is left out is worked out from the file."""
-
-    format: FormatName | None = None
-    columns: tuple[tuple[str, str], ...] = ()
-    """Pairs of a field and its column: a header, a number from 1, or "none"."""
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    spread: Literal["random", "client"] | None = None
-    """Deals the requests out to sites, ignoring any that the trace names."""
-    reorder_rows: int = REORDER_ROWS
-    """How far back a row may be moved to put it in time order."""
-    skip_unknown_sites: bool = False
+_SPANS = (("days", 86400), ("h", 3600), ("min", 60))
 
 
 @dataclass(frozen=True)
@@ -99,12 +103,17 @@ class Reading:
         self.spread = spread or {"site": None, "client": "client", None: "random"}[places]
         self._targets = [i for i, name in enumerate(trace.sites) if name != trace.hub] or [0]
         self._index = {name: index for index, name in enumerate(trace.sites)}
+        # As `hubcache trace generate` writes names that a spreadsheet would run.
+        self._index |= {
+            safe: i for i, name in enumerate(trace.sites) if (safe := str(safe_cell(name))) != name
+        }
         loose = [_loosely(name) for name in trace.sites]
         self._loose_index = {key: index for index, key in enumerate(loose) if loose.count(key) == 1}
         self._restart()
 
     def _restart(self) -> None:
-        self._findings = Findings()
+        self._findings = Findings(_ROW_WORDS.get(self._parser.format, "line"))
+        self._ended = False
         self._requests = 0
         self._order = _Reorder(self._trace.format.reorder_rows, self._findings)
         self._random = random.Random(self._trace.seed)
@@ -121,13 +130,26 @@ class Reading:
             notes.append(f"{how} a random one of {len(self._targets)} sites, drawn by the seed.")
         return {
             "format": self._parser.format,
+            "columns": self._parser.columns,
             "requests": self._requests,
             "duration_s": self._order.duration_s,
             "spread": self.spread,
             **{kind: self._findings.counts[kind] for kind in FINDINGS},
             "examples": self._findings.examples,
-            "notes": notes + self._findings.sentences(),
+            "notes": [*notes, self._understood(), *self._findings.sentences()],
         }
+
+    def _understood(self) -> str:
+        count = f"{self._requests:,} request{'s' * (self._requests != 1)}"
+        if not self._ended:
+            return f"Read as {self._parser.layout}."
+        span_s = self._order.duration_s
+        name, unit_s = next((u for u in _SPANS if span_s >= 2 * u[1]), ("s", 1))
+        start_s = self._parser.origin_s + (self._order.start_s or 0)
+        since = ""
+        if 6e8 < start_s < 5e9:  # Smaller times count from some start of the trace's own.
+            since = f" from {datetime.fromtimestamp(start_s, UTC):%Y-%m-%d %H:%M:%S} UTC"
+        return f"Read as {self._parser.layout}. {count} over {span_s / unit_s:,.4g} {name}{since}."
 
     def _batches(self) -> Iterator[Iterator[Request]]:
         self._restart()
@@ -144,6 +166,7 @@ class Reading:
             raise InputError(
                 f"{self._trace.path}: there are no requests to replay. {found}".strip()
             )
+        self._ended = True
         yield self._order.release(everything=True)
 
     def _judge(self) -> None:
@@ -174,11 +197,7 @@ class Reading:
             return list(map(self._index.__getitem__, places))
         except KeyError:
             sites = list(map(self._site, rows.lines, places))
-        known = [site is not None for site in sites]
-        rows.lines = list(compress(rows.lines, known))
-        rows.times_s = list(compress(rows.times_s, known))
-        rows.videos = list(compress(rows.videos, known))
-        rows.sizes = list(compress(rows.sizes, known))
+        rows.keep([site is not None for site in sites])
         return [site for site in sites if site is not None]
 
     def _home_of(self, client: str) -> int:
@@ -190,7 +209,7 @@ class Reading:
         if site is None and self._trace.format.skip_unknown_sites:
             self._findings.add("unknown_site", line, f"{name!r:.60}")
         elif site is None:
-            where = f"{self._trace.path}: line {line}: site"
+            where = f"{self._trace.path}: {self._findings.row_word} {line}: site"
             if "\\x" in name:
                 raise InputError(
                     f"{where}: '{name:.60}' is not UTF-8; "
@@ -212,15 +231,49 @@ def _parser(trace: Trace) -> Parser:
     how = trace.format
     require_file(trace.path)
     binary = file_format(trace.path, how.encoding)
-    head = [] if binary else read_head(trace.path, how.encoding, "backslashreplace")
-    format = how.format or (None if how.columns or binary else log_format(head)) or "csv"
-    if format == "csv":
-        by_client = how.spread == "client"
-        columns = dict(how.columns)
-        return TableParser(trace.path, trace.sites, columns, how.encoding, how.decimal, by_client)
-    if how.columns:
-        raise InputError(f"--column: it is for tables, and does not go with a log of {format}")
+    format: str | None = how.format
+    if binary == ORACLE_GENERAL or (binary and format == "oracleGeneral"):
+        found = "oracleGeneral" if binary in (ORACLE_GENERAL, UNKNOWN_BINARY) else None
+    else:
+        found = {PARQUET: "parquet", WORKBOOK: "xlsx"}.get(binary or "")
+    if binary and not found:
+        raise _foreign(trace.path, binary)
+    if format and format != found and (found or format in ("oracleGeneral", "parquet", "xlsx")):
+        raise InputError(f"--trace-format: {trace.path} is {binary or 'text'}, not {format}")
+    if not (format := format or found):
+        head = read_head(trace.path, how.encoding, "backslashreplace")
+        opening = "\n".join(head).lstrip()
+        if other := next((n for n, start in _OTHER_TEXT.items() if re.match(start, opening)), None):
+            raise _foreign(trace.path, other)
+        format = None if how.columns or how.separator else log_format(head)
+    if format not in ("nginx", "squid", "oracleGeneral"):
+        return TableParser(trace.path, trace.sites, how, trace.ignore_query)
+    for name in (
+        "columns",
+        "separator",
+        "header",
+        "sheet",
+        "time_unit",
+        "time_format",
+        "size_unit",
+    ):
+        if getattr(how, name) not in (None, ()):
+            flag = name.replace("_", "-").removesuffix("s")
+            raise InputError(f"--{flag}: it is for tables, and does not go with a log of {format}")
+    if format == "oracleGeneral":
+        return OracleParser(trace.path)
     return LogParser(trace.path, format, how.encoding, trace.ignore_query)
+
+
+def _foreign(path: Path, name: str) -> InputError:
+    advice = "save the table as CSV"
+    if "archive" in name:
+        advice = f"unpack it, or {advice}"
+    elif name == UNKNOWN_BINARY:
+        advice = "if it is the last, give --trace-format oracleGeneral"
+    return InputError(
+        f"{path}: this is {name}. The traces that are read are {_TRACES_READ}; {advice}"
+    )
 
 
 class _Reorder:
@@ -233,7 +286,7 @@ class _Reorder:
         self._times: list[float] = []
         self._columns: tuple[list[Any], ...] = (self._times, [], [], [])
         self._previous_s = float("-inf")
-        self._start_s: float | None = None
+        self.start_s: float | None = None
         self.duration_s = 0.0
 
     def add(self, rows: Rows, sites: list[int]) -> None:
@@ -268,9 +321,9 @@ class _Reorder:
         times, sites, videos, sizes = (held[:count] for held in self._columns)
         for held in self._columns:
             del held[:count]
-        if self._start_s is None:
-            self._start_s = times[0]
-        if start := self._start_s:
+        if self.start_s is None:
+            self.start_s = times[0]
+        if start := self.start_s:
             times = [time - start for time in times]
         self.duration_s = times[-1]
         return zip(times, sites, videos, sizes, strict=True)

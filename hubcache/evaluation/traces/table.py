@@ -1,158 +1,144 @@
-"""Traces that are tables: which column is which, and the parsing of their rows."""
+"""Traces that are tables, and the parsing of their rows."""
 
 import re
-import statistics
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import suppress
-from itertools import chain, pairwise
+from itertools import chain
 from pathlib import Path
 
-from hubcache._cells import AmbiguousError, Dates, Numbers, is_clock, is_date_or_clock
+from hubcache._cells import AmbiguousError, Numbers
 from hubcache._errors import InputError
-from hubcache._tables import Block, Table, column_key, open_table
-from hubcache.evaluation.traces.rows import Findings, Rows
+from hubcache._tables import Block, open_table
+from hubcache.evaluation.traces import units
+from hubcache.evaluation.traces.columns import HEADERS, find_columns
+from hubcache.evaluation.traces.logs import is_delivery, video_of
+from hubcache.evaluation.traces.rows import Findings, Rows, TraceFormat
+from hubcache.evaluation.traces.times import Times, is_compact_clock, mostly
 
-_SECONDS_IN = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
-_SECONDS_IN |= {"hours": 3600.0, "days": 86400.0}
-_DAY_NUMBER = re.compile(r"4\d{4}([.,]\d+)?")
-"""A spreadsheet's own form of a date, from 2009 to 2036."""
-_BYTES_IN = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 _ESCAPED = "Bytes that are not UTF-8 stay in names as \\xNN; --encoding names another encoding."
-_TIMES = ("time", "timestamp")
-
-COLUMNS = {
-    "time": (
-        *_TIMES,
-        *("ts", "datetime", "date_time", "time_stamp", "request_time", "time_utc"),
-        *(f"{name}_{unit}" for name in _TIMES for unit in _SECONDS_IN),
-    ),
-    "site": ("site", "site_id", "site_name", "location", "node", "cell", "cell_id", "pop"),
-    "video": (
-        *("video", "video_id", "video_name", "object", "object_id", "obj_id"),
-        *("content", "content_id", "item", "item_id", "url", "uri", "key"),
-    ),
-    "size": (
-        *("size", "bytes", "size_bytes", "size_b", "object_size", "obj_size", "video_size"),
-        *(f"size_{unit}" for unit in _BYTES_IN),
-    ),
-    "client": ("client", "client_id", "client_ip", "user", "user_id"),
-    "date": ("date",),
-}
+_FORMATS = {"csv": "CSV", "jsonl": "JSON lines", "w3c": "a W3C log", "parquet": "Parquet"}
+_REQUEST_LINE = re.compile(r"([A-Z]+) (\S+) HTTP/[\d.]+")
 
 
 class TableParser:
     """Reads a table's rows as requests, once it has found what each column holds."""
 
-    format = "csv"
-
     def __init__(
-        self,
-        path: Path,
-        sites: Collection[str],
-        chosen: Mapping[str, str],
-        encoding: str | None,
-        decimal: str | None,
-        by_client: bool,
+        self, path: Path, sites: Collection[str], how: TraceFormat, ignore_query: Collection[str]
     ) -> None:
+        chosen = dict(how.columns)
         named = (column for column in chosen.values() if not column.isdecimal())
-        headers = chain(named, *COLUMNS.values())
-        # A stray byte must not stop a long trace, and escaped names stay distinct.
-        self._table = table = open_table(path, headers, encoding, "backslashreplace")
+        self._table = table = open_table(
+            path,
+            chain(named, HEADERS),
+            how.encoding,
+            "backslashreplace",  # A stray byte must not stop a long trace, and names stay distinct.
+            separator=how.separator,
+            header=how.header,
+            sheet=how.sheet,
+            format=how.format,
+        )
         if not table.sample:
             raise InputError(f"{path}: there are no requests below the header")
-        self.assumptions: list[str] = []
-        self._at = at = self._find_columns(sites, chosen)
-        wanted = ("client", "site") if by_client else ("site", "client")
+        self.format = table.format
+        self.origin_s = 0.0
+        self._at, self.assumptions = find_columns(table, sites, chosen)
+        at = self._at
+        wanted = ("client", "site") if how.spread == "client" else ("site", "client")
         self.places = next((field for field in wanted if field in at), None)
         sample = {field: table.sampled(index) for field, index in at.items()}
         numeric = (*sample.get("time", ()), *sample.get("size", ()))
-        self._numbers = Numbers(numeric, table.separator, decimal)
-        self._dates = self._date_reader(sample)
-        self._time_unit_s = self._time_unit(sample.get("time", []))
-        self._size_unit = _BYTES_IN.get(self._unit("size"), 1)
+        typed = "." if table.format in ("jsonl", "parquet", "w3c") else None
+        self._numbers = Numbers(numeric, table.separator, how.decimal or typed)
+        self._request_lines = mostly([bool(_REQUEST_LINE.fullmatch(v)) for v in sample["video"]])
+        self._request_lines &= table.format != "csv" or "video" not in chosen
+        self._is_log = self._request_lines or bool(at.keys() & {"status", "method", "query"})
+        is_url = self._is_log or table.format in ("jsonl", "w3c")
+        self._ignore_query = frozenset(ignore_query if is_url else ())
+        self._times = self._time_reader(how)
+        self._size_unit = self._unit_of_size(how)
+        self.columns = {field: table.label(index) for field, index in at.items()}
+        self.layout = self._layout()
 
-    def _find_columns(self, sites: Collection[str], chosen: Mapping[str, str]) -> dict[str, int]:
+    def _time_reader(self, how: TraceFormat) -> Times | None:
         table = self._table
-        at = table.find(COLUMNS, chosen)
-        if not at and (table.header is None or table.width == 1):
-            at = {f: i for f, i in _guess_columns(table, sites).items() if f not in chosen}
-            order = ", ".join(f"{table.label(index)} as {field}" for field, index in at.items())
-            self.assumptions.append(f"No known header, so read {order}; --column changes that.")
-        if "video" not in at:
+        if how.time_unit and how.time_format:
+            raise InputError("--time-unit: it does not go with --time-format")
+        if "time" not in self._at:
+            if how.time_unit or how.time_format:
+                raise InputError(f"{table.path}: time: name its column with --column time=NAME")
+            return None
+        sample = [text for _, cells in table.sample if (text := self._values(cells)["time"])]
+        unit = units.time_unit(how.time_unit) if how.time_unit else None
+        try:
+            times = Times(
+                table.label(self._at["time"]), sample, self._numbers, unit, how.time_format
+            )
+        except AmbiguousError as error:
+            raise InputError(f"{table.path}: time: {error}") from None
+        # The reader adds to these as it goes.
+        self.assumptions += times.assumptions
+        times.assumptions = self.assumptions
+        return times
+
+    def _unit_of_size(self, how: TraceFormat) -> units.Unit:
+        if how.size_unit:
+            if "size" not in self._at:
+                raise InputError(
+                    f"{self._table.path}: size: name its column with --column size=NAME"
+                )
+            return units.size_unit(how.size_unit)
+        label = self._table.label(self._at["size"]) if "size" in self._at else ""
+        try:
+            return units.header_unit(label, units.SIZE_UNITS) or units.SIZE_UNITS["b"]
+        except AmbiguousError as error:
             raise InputError(
-                f"{table.path}: video: cannot tell which column holds it; {table.describe()}. "
-                "Name the columns, such as --column time=1 --column video=2"
-            )
-        if "date" in at and "time" not in at and "time" not in chosen:
-            at["time"] = at.pop("date")
-        elif "date" in at and not ("time" in at and any(map(is_clock, table.sampled(at["time"])))):
-            del at["date"]
-        self.assumptions += table.leftovers(at.values())
-        if "time" not in at:
-            self.assumptions.append("No time column, so the rows are replayed one a second.")
-        return at
+                f"{self._table.path}: size: {error}; give it, such as --size-unit kB"
+            ) from None
 
-    def _date_reader(self, sample: Mapping[str, list[str]]) -> Dates | None:
-        times = sample.get("time", [])
-        if 2 * sum(map(is_date_or_clock, times)) > len(times):
-            return Dates(sample.get("date", times))
-        return None
-
-    def _unit(self, field: str) -> str:
-        if field not in self._at:
-            return ""
-        return column_key(self._table.label(self._at[field])).rpartition("_")[2]
-
-    def _time_unit(self, sample: list[str]) -> float:
-        if self._unit("time") in _SECONDS_IN:
-            return _SECONDS_IN[self._unit("time")]
-        if all(map(_DAY_NUMBER.fullmatch, sample)) and any(len(text) > 9 for text in sample):
-            self.assumptions.append(
-                f"Times such as {sample[0]} could be a spreadsheet's day numbers, and are read as "
-                "seconds; if they are days, head the column time_days."
-            )
-        whole = [len(text) for text in sample if text.isdecimal()]
-        digits = statistics.median_low(whole) if 2 * len(whole) > len(sample) else 0
-        for length, name in ((13, "milliseconds"), (16, "microseconds"), (19, "nanoseconds")):
-            if digits == length:
-                self.assumptions.append(f"Times have {length} digits, so they are Unix {name}.")
-                return 10.0 ** (10 - length)
-        return 1.0
+    def _layout(self) -> str:
+        forms = {
+            "time": self._times.form if self._times else "",
+            "size": f"in {self._size_unit.name}",
+        }
+        parts = []
+        for field, index in sorted(self._at.items(), key=lambda pair: pair[1]):
+            label = self._table.label(index)
+            source = "" if label.lower() == field else f"from {label}"
+            parts.append(" ".join(filter(None, (field, source, forms.get(field)))))
+        name = _FORMATS.get(self.format) or f"the sheet {self._table.sheet!r}"
+        return f"{name}: {', '.join(parts)}{'' if 'size' in self._at else ', every size 1'}"
 
     def parse(self, findings: Findings) -> Iterator[Rows]:
-        count, first_s = 0, None
+        count = 0
+        if self._times:
+            self._times.restart()
         for block in self._table.blocks():
             if _ESCAPED not in self.assumptions and "\\x" in block.text:
                 self.assumptions.append(_ESCAPED)
             rows = self._at_once(block) or self._one_by_one(block, findings)
-            if "time" not in self._at:
+            if self._times:
+                rows.times_s = self._times.seconds(rows.times_s)
+                self.origin_s = self._times.origin_s
+            else:
                 rows.times_s = list(map(float, range(count, count + len(rows.videos))))
                 count += len(rows.videos)
-            elif self._dates and rows.times_s:
-                # Seconds since 1970 have no digits to spare, so they carry noise below 1 µs.
-                first_s = rows.times_s[0] if first_s is None else first_s
-                rows.times_s = [round(time - first_s, 6) for time in rows.times_s]
-            elif self._time_unit_s != 1:
-                rows.times_s = [time * self._time_unit_s for time in rows.times_s]
+            if self._ignore_query:
+                rows.videos = [video_of(url, self._ignore_query) for url in rows.videos]
             yield rows
 
     def _at_once(self, block: Block) -> Rows | None:
         """The fast way through a block with nothing wrong in it."""
         at = self._at
-        columns = self._table.columns(block)
-        if columns is None or "date" in at or self._size_unit != 1:
+        if self._is_log or "date" in at or self._size_unit.factor != 1:
+            return None
+        if (columns := self._table.columns(block)) is None:
             return None
         videos = columns[at["video"]]
         places = columns[at[self.places]] if self.places else None
         if "" in videos or (places and "" in places):
             return None
         try:
-            if "time" not in at:
-                times = []
-            elif self._dates:
-                times = list(map(self._dates, columns[at["time"]]))
-            else:
-                times = self._numbers.column(columns[at["time"]])
+            times = self._times.column(columns[at["time"]]) if self._times else []
             ones = [1.0] * len(videos)
             sizes = self._numbers.column(columns[at["size"]]) if "size" in at else ones
         except (ValueError, AmbiguousError):
@@ -168,12 +154,11 @@ class TableParser:
             try:
                 if cause := self._table.overflow(cells):
                     raise ValueError(cause)
-                values = {
-                    field: cells[i] if i < len(cells) else "" for field, i in self._at.items()
-                }
-                if "date" in values:
-                    values["time"] = f"{values['date']} {values['time']}"
-                time = _read(values, "time", self._dates or self._numbers, absent=0.0)
+                values = self._values(cells)
+                if self._is_log and (cause := self._not_delivered(values)):
+                    findings.add("skipped", line, cause)
+                    continue
+                time = _read(values, "time", self._times or float, absent=0.0)
                 for field in ("video", self.places):
                     if field and not values[field]:
                         raise ValueError(f"{field}: it is missing")
@@ -184,13 +169,34 @@ class TableParser:
             except ValueError as error:
                 findings.add("damaged", line, str(error))
             except AmbiguousError as error:
-                raise InputError(f"{self._table.path}: line {line}: {error}") from None
+                raise InputError(
+                    f"{self._table.path}: {findings.row_word} {line}: {error}"
+                ) from None
             else:
                 rows.append((line, time, values.get(self.places or "", ""), values["video"], size))
         return Rows.of(rows)
 
+    def _values(self, cells: list[str]) -> dict[str, str]:
+        values = {field: cells[i] if i < len(cells) else "" for field, i in self._at.items()}
+        if "date" in values and (clock := values["time"]):
+            if is_compact_clock(clock):
+                clock = f"{clock[:2]}:{clock[2:4]}:{clock[4:]}"
+            # A workbook's days come with a midnight.
+            values["time"] = f"{values['date'].removesuffix(' 00:00:00')} {clock}"
+        if self._request_lines and (found := _REQUEST_LINE.fullmatch(values["video"])):
+            values["method"], values["video"] = found.groups()
+        if values.get("query"):
+            values["video"] += f"?{values['query']}"
+        return values
+
+    def _not_delivered(self, values: Mapping[str, str]) -> str | None:
+        method, status = values.get("method", "GET"), values.get("status", "200")
+        if is_delivery(method.upper(), status.removesuffix(".0"), values.get("size", "1")):
+            return None
+        return f"{method or 'no method'}, status {status or 'missing'}"
+
     def _size(self, text: str) -> float:
-        size = self._numbers.size(text) * (1 if text[-1].isalpha() else self._size_unit)
+        size = self._numbers.size(text) * (1 if text[-1].isalpha() else self._size_unit.factor)
         if size <= 0:
             raise ValueError(f"{text!r} is not above zero")
         return size
@@ -205,43 +211,3 @@ def _read(
         return parse(values[field])
     except (ValueError, AmbiguousError) as error:
         raise type(error)(f"{field}: {error if values[field] else 'it is missing'}") from None
-
-
-def _guess_columns(table: Table, sites: Collection[str]) -> dict[str, int]:
-    """The one usual order of columns that fits a file with no header. Nothing, if several do."""
-    columns = [table.sampled(index) for index in range(table.width)]
-    orders = [
-        ("video",),
-        ("site", "video"),
-        ("time", "video"),
-        ("time", "site", "video"),
-        ("time", "video", "size"),
-        ("time", "site", "video", "size"),
-    ]
-    tests: dict[str, Callable[[list[str]], bool]] = {
-        "time": _rises,
-        "site": lambda cells: _mostly([cell in sites for cell in cells]),
-        "size": lambda cells: _mostly([cell[0].isdigit() for cell in cells]),
-        "video": lambda cells: table.width == 1 or not _mostly([cell in sites for cell in cells]),
-    }
-    fitting = [
-        order
-        for order in orders
-        if len(order) == table.width
-        and all(tests[field](cells) for field, cells in zip(order, columns, strict=True))
-    ]
-    return {field: index for index, field in enumerate(fitting[0])} if len(fitting) == 1 else {}
-
-
-def _mostly(truths: list[bool]) -> bool:
-    return bool(truths) and sum(truths) >= 0.7 * len(truths)
-
-
-def _rises(cells: list[str]) -> bool:
-    numbers, dates = Numbers(cells, ","), Dates(cells)
-    times = []
-    for cell in cells:
-        with suppress(ValueError, AmbiguousError):
-            times.append(dates(cell) if is_date_or_clock(cell) else numbers(cell))
-    steps = [a <= b for a, b in pairwise(times)]
-    return 2 * len(times) > len(cells) and (not steps or _mostly(steps))
