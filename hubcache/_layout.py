@@ -30,6 +30,11 @@ _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,:/ TZe+-]*")
 _GAP = re.compile(r"\s{2,}|\t")
 _RULE = re.compile(r"[+:]*---[-+:]*")
 _MARKER = re.compile(r"(?:[#%;!*]+|//|--)\s*(?:\w+:(?:\s+|$))?")
+_UNIT_WORD = re.compile(
+    r"[(\[]?([mnuµμ]?s(ec)?|(milli|micro|nano)?seconds|min(utes)?|h|hours|days|k?m|dBm?|mm/h"
+    r"|[kmgt]?i?b(it|yte)?s?(ps|/s)?)[)\]]?",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
@@ -101,7 +106,22 @@ def find_layout(
                 f"{_width(body)} cells; write each name as one word, or give --header no and "
                 "number the columns with --column"
             )
+    if len(body) > 1 and (with_units := _with_units(header, body[0][1], body[1][1])):
+        header, line, body = with_units, body[0][0], body[1:]
     return Layout(separator, header, len(header), line + 1, titles, body)
+
+
+def _with_units(header: Sequence[str], row: list[str], below: list[str]) -> tuple[str, ...]:
+    """The header with the units that a row of its own gives. Empty where the row is not that."""
+    if not len(header) == len(row) == len(below) or not any(map(_UNIT_WORD.fullmatch, row)):
+        return ()
+    names = []
+    for name, unit, value in zip(header, row, below, strict=True):
+        if unit not in ("", "-") and not (_UNIT_WORD.fullmatch(unit) and _NUMERIC.fullmatch(value)):
+            return ()
+        stated = "_" in column_key(name) and _UNIT_WORD.fullmatch(column_key(name).split("_")[-1])
+        names.append(name if stated or unit in ("", "-") else f"{name} ({unit.strip('()[]')})")
+    return tuple(names)
 
 
 def _aligned_header(cells: list[str], separator: str, width: int) -> tuple[str, ...]:
@@ -166,7 +186,7 @@ def _quoted(lines: Sequence[str], separator: str, width: int) -> tuple[list[str]
 
 def is_comment(cells: Sequence[str]) -> bool:
     """A remark, or a rule such as Markdown and SQL shells draw under a header."""
-    if cells[0] == "#" or cells[0].startswith(("# ", "##")):
+    if cells[0] == "#" or cells[0].startswith(("# ", "##", "```")):
         return True
     return (not cells[0] or cells[0][0] in "-+:") and bool(_RULE.fullmatch("".join(cells)))
 

@@ -18,7 +18,7 @@ from typing import IO, Any
 
 from hubcache._bytes import check_expansion, check_whole, open_bytes, read_whole
 from hubcache._errors import InputError
-from hubcache._text import open_text, plain
+from hubcache._text import open_text, plain, read_text
 
 CELL_END = "\x1f"
 LINES_IN_A_CELL = 20
@@ -191,6 +191,16 @@ def json_blocks(blocks: Iterable[Block], names: Sequence[str]) -> Iterator[Block
 
     for block in blocks:
         yield _block(block.first_line, (cells(line) for _, line in block.lines()))
+
+
+def json_list_lines(path: Path, encoding: str | None, errors: str) -> list[Block]:
+    """One JSON list of objects as JSON lines. It cannot be streamed."""
+    try:
+        lines = [json.dumps(record) for record in _JSON.decode(read_text(path, encoding, errors))]
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this starts as a JSON list, but is not one: {error}") from None
+    starts = range(0, len(lines), _BLOCK_ROWS)
+    return [Block(at + 1, "\n".join(lines[at : at + _BLOCK_ROWS]) + "\n") for at in starts]
 
 
 def _library(path: Path, module: str, extra: str) -> Any:

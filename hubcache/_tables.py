@@ -199,7 +199,9 @@ def open_table(
     if binary == PARQUET:
         names = _records.parquet_names(path)
         return _with_names(path, "parquet", names, partial(_records.parquet_blocks, path))
-    text = partial(read_blocks, path, encoding, errors)
+    text: Callable[[], Iterator[Block]] = partial(read_blocks, path, encoding, errors)
+    if re.match(r'\s*\[\s*\{\s*"', "".join(read_head(path, encoding, errors))):
+        text = _records.json_list_lines(path, encoding, errors).__iter__
     lines = sample_lines(text())
     if not any(line.strip() for line in lines):
         raise InputError(f"{path}: the file is empty")

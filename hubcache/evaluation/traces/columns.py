@@ -41,7 +41,7 @@ COLUMNS = {
 _FURTHER = {
     "video": """cs_uri cs_uri_stem request_uri client_request_uri http_request_request_url
         request_url url_original url_full url_path request_path client_request_path path movie_id
-        hashed_path_query hashed_host_path_query request""",
+        hashed_path_query hashed_host_path_query video_id object_id item_id request""",
     "time": "time_iso8601 time_local msec edge_start_timestamp start_utc relative_unix",
     "size": """sc_bytes body_bytes_sent bytes_sent edge_response_body_bytes edge_response_bytes
         http_request_response_size http_response_body_bytes downstream_content_size
@@ -57,7 +57,10 @@ _FURTHER = {
 _OF_LOGS = ("status", "method", "query")
 HEADERS = (*chain(*COLUMNS.values()), *" ".join(_FURTHER.values()).split())
 
-_TIME_WORD = re.compile(r"time|date|stamp|epoch|clock|arrival|^(t|ts|when|start)(_|$)|_(at|ts)$")
+_TIME_WORD = re.compile(
+    r"time|(^|_)date|stamp|epoch|clock|arrival|^(t|ts|when|start|elapsed)(_|$)|_(at|ts)$"
+)
+_SURELY_TIMES = ("request_time", "start_time", "event_time", "arrival_time")
 _DURATION_WORD = re.compile(
     r"duration|taken|latency|response|upstream|watch|serv|process|first_?byte|ttfb|ttl|wait|out\b"
     r"|play|view|load|transfer|connect|run_?time|life|expir|modif|publish|releas|next|zone"
@@ -80,7 +83,7 @@ def find_columns(
             f"{table.path}: video: cannot tell which column holds it; {table.describe()}. "
             "Name the columns, such as --column time=1 --column video=2"
         )
-    if table.header and "time" not in chosen:
+    if "time" not in chosen:
         _settle_time(table, at)
     if "date" in at and not ("time" in at and _is_day_and_clock(table, at["date"], at["time"])):
         if "date" in chosen and "time" in at:
@@ -102,9 +105,12 @@ def _by_header(table: Table, chosen: Mapping[str, str]) -> dict[str, int]:
     fields = COLUMNS | dict.fromkeys(_OF_LOGS, ("\0",))
     taken = table.find(fields, dict.fromkeys(fields, "none") | dict(chosen)).values()
     further: dict[str, int] = {}
+    run_together = [key.replace("_", "") for key in keys]  # as in ClientRequestURI
     for field, names in _FURTHER.items():
         if field not in chosen and not set(keys) & set(COLUMNS.get(field, ())):
-            found = (keys.index(name) for name in names.split() if name in keys)
+            found = (
+                run_together.index(n) for n in names.replace("_", "").split() if n in run_together
+            )
             if (index := next((i for i in found if i not in taken), None)) is not None:
                 further[field] = index
     # A table of requests may have a status or an address too, and is still replayed as it is.
@@ -136,44 +142,28 @@ def _settle_time(table: Table, at: dict[str, int]) -> None:
     if "time" in at and "date" in at and _is_day_and_clock(table, at["date"], at["time"]):
         return
     date = at.pop("date", None)
-    named = {
-        index: key
-        for index, key in _unused(table, at).items()
-        if not _DURATION_WORD.search(key)
-        and (
-            _TIME_WORD.search(key)
-            or key in TIME_UNITS
-            or key.split("_")[0] in ("elapsed", "offset")
-            or are_dates(table.sampled(index)[:50])
-        )
-    }
+    unused = _unused(table, at)
+    named = [i for i, key in unused.items() if i == date or _may_be_time(key, table.sampled(i))]
     moments = [i for i in named if i == date or are_moments(table.sampled(i))]
     clocks = [i for i in moments if mostly([is_clock(text) for text in table.sampled(i)])]
+    dated = [i for i in moments if are_dates(table.sampled(i))]
+    days = [i for i in dated if ":" not in table.sampled(i)[0].removesuffix(" 00:00:00")]
     if "time" in at:
-        cells = table.sampled(at["time"])
-        days = [i for i in moments if i not in clocks and ":" not in table.sampled(i)[0]]
-        if any(map(is_clock, cells)) and len(days) == 1 and are_dates(table.sampled(days[0])):
+        if len(days) == 1 and any(map(is_clock, table.sampled(at["time"]))):
             at["date"] = days[0]
-        elif not are_moments(cells):
-            rivals = [i for i in moments if len(set(table.sampled(i))) > 1]
-            if rivals and (not rises(cells) or _like_durations(cells)):
-                raise _doubt(table, "time", [*rivals, at["time"]])
-            if len(cells) >= 20 and not rises(cells) and _like_durations(cells):
-                raise _duration(table, at["time"])
-    elif (
-        len(moments) == 2
-        and len(clocks) == 1
-        and ":" not in table.sampled(day := sum(moments) - clocks[0])[0]
-    ):
-        at["date"], at["time"] = day, clocks[0]
-    elif len(moments) == 1 and (
-        moments[0] == date
-        or named[moments[0]] == "request_time"
-        or rises(table.sampled(moments[0]))
-    ):
-        at["time"] = moments[0]
+        else:
+            _check_time(table, at["time"], moments, days)
+    elif len(moments) == 2 and len(clocks) == len(days) == 1:
+        at["date"], at["time"] = days[0], clocks[0]
+    elif date is not None and date in dated and date not in days:
+        at["time"] = date
     elif moments:
-        raise _doubt(table, "time", moments)
+        rising = [i for i in moments if rises(table.sampled(i))]
+        if len(moments) > 1 or not (
+            rising or unused[moments[0]] in _SURELY_TIMES or date in moments
+        ):
+            raise _doubt(table, "time", moments)
+        at["time"] = moments[0]
     elif numeric := [i for i in named if values_of(table.sampled(i))]:
         cells = table.sampled(numeric[0])
         if len(numeric) > 1:
@@ -181,6 +171,29 @@ def _settle_time(table: Table, at: dict[str, int]) -> None:
         if not rises(cells) or _like_durations(cells):
             raise _duration(table, numeric[0])
         at["time"] = numeric[0]
+
+
+def _may_be_time(key: str, cells: Sequence[str]) -> bool:
+    if not (_TIME_WORD.search(key) or key in TIME_UNITS or are_dates(cells[:50])):
+        return False
+    return not _DURATION_WORD.search(key) or (are_moments(cells) and rises(cells))
+
+
+def _check_time(table: Table, index: int, moments: Sequence[int], days: Collection[int]) -> None:
+    """Refuse plain numbers under the header of a time where they seem to be durations."""
+    cells = table.sampled(index)
+    if not (values := values_of(cells)) or are_moments(cells):
+        return
+    span, factors = max(values) - min(values), {u.factor for u in TIME_UNITS.values()}
+    for rival in moments:
+        theirs = values_of(table.sampled(rival)) or [0]
+        if not (other := max(theirs) - min(theirs)) or not rises(table.sampled(rival)):
+            continue
+        agree = any(0.5 < span * f / other < 2 for f in (*factors, 1e3, 1e6, 1e9))
+        if not rises(cells) or not (agree or rival in days):
+            raise _doubt(table, "time", [rival, index])
+    if len(cells) >= 20 and not rises(cells) and _like_durations(cells):
+        raise _duration(table, index)
 
 
 def _like_durations(cells: Sequence[str]) -> bool:

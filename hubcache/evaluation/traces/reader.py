@@ -44,7 +44,7 @@ _TRACES_READ = f"{TABLES_READ}, the logs of nginx, Apache and Squid, and oracleG
 _OTHER_TEXT = {
     "an HTML page": r"(?i)<(!doctype html|html)",
     "an XML document": r"<[?!]?[A-Za-z][^\n>]*>\s*<",
-    "one JSON document (`jq -c '.[]'` makes JSON lines of a list)": r'\[\s*[\[{"]|\{\s*\n',
+    "a JSON document that is not a list of records": r'\[\s*[\["]|\{\s*\n',
     "an HLS playlist": r"#EXTM3U",
     "a Git LFS pointer, which stands for a file that was not fetched": r"version https://git-lfs",
 }
@@ -286,6 +286,7 @@ class _Reorder:
         self._times: list[float] = []
         self._columns: tuple[list[Any], ...] = (self._times, [], [], [])
         self._previous_s = float("-inf")
+        self._shuffled = False
         self.start_s: float | None = None
         self.duration_s = 0.0
 
@@ -294,16 +295,31 @@ class _Reorder:
         if not times:
             return
         columns: tuple[list[Any], ...] = (times, sites, rows.videos, rows.sizes)
-        if times == sorted(times) and (not self._times or times[0] >= self._times[-1]):
+        in_order = times == sorted(times)
+        if not in_order or times[0] < self._previous_s:
+            steps = pairwise(chain([self._previous_s], times))
+            for line, (before, time) in zip(rows.lines, steps, strict=True):
+                if time < before:
+                    self._findings.add("unordered", line, f"by {before - time:.6g} s")
+        self._previous_s = times[-1]
+        if len(self._times) + len(times) > self._keep:
+            self._sort()
+        in_order &= not self._times or times[0] >= self._times[-1]
+        # While there is room no row can be late, and one sort is far quicker than many insertions.
+        if in_order or len(self._times) + len(times) <= self._keep:
+            self._shuffled |= not in_order
             for held, new in zip(self._columns, columns, strict=True):
                 held += new
         else:
-            steps = pairwise(chain([self._previous_s], times))
-            for line, (before, time), *row in zip(rows.lines, steps, *columns, strict=True):
-                if time < before:
-                    self._findings.add("unordered", line, f"by {before - time:.6g} s")
+            for line, *row in zip(rows.lines, *columns, strict=True):
                 self._insert(line, row)
-        self._previous_s = times[-1]
+
+    def _sort(self) -> None:
+        if self._shuffled:
+            order = sorted(range(len(self._times)), key=self._times.__getitem__)
+            for held in self._columns:
+                held[:] = map(held.copy().__getitem__, order)
+            self._shuffled = False
 
     def _insert(self, line: int, row: list[Any]) -> None:
         position = bisect_right(self._times, row[0])
@@ -318,6 +334,7 @@ class _Reorder:
         count = len(self._times) - (0 if everything else self._keep)
         if count <= 0:
             return iter(())
+        self._sort()
         times, sites, videos, sizes = (held[:count] for held in self._columns)
         for held in self._columns:
             del held[:count]

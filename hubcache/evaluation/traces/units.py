@@ -62,6 +62,10 @@ def header_unit(label: str, units: Mapping[str, Unit]) -> Unit | None:
     """The unit that a header states. Raises AmbiguousError where it states one that is unclear."""
     brackets = " ".join(_BRACKETS.findall(label))
     words, stated = column_key(label).split("_"), column_key(brackets).split("_")
+    if "".join(stated) in units:  # as in (milli-seconds) and (K B)
+        stated = ["".join(stated)]
+    elif "".join(words[-2:]) in units and len(words) > 2:  # as in size_mega_bytes
+        words[-2:] = ["".join(words[-2:])]
     # A single letter is a unit only at the end: not in s_time, nor in "user's time".
     named = [w for w in words if w in units and (len(w) > 1 or w == words[-1] or w in stated)]
     found = {units[w] for w in [w for w in stated if w in units] or named[-1:]}

@@ -94,7 +94,8 @@ def test_unix_milliseconds_are_recognised_and_said(path):
 
 def test_spreadsheet_day_numbers_are_pointed_out(path):
     rows = ",site,video\n45717.40625,r1,a\n45717.90625,r1,a\n"
-    assert "time_days" in read(path, "time" + rows)[1]["notes"][0]
+    with pytest.raises(InputError, match=r"day numbers.*--time-unit"):
+        read(path, "time" + rows)
     assert read(path, "time_days" + rows)[1]["duration_s"] == 43200
 
 
