@@ -136,7 +136,7 @@ class Reading:
             "spread": self.spread,
             **{kind: self._findings.counts[kind] for kind in FINDINGS},
             "examples": self._findings.examples,
-            "notes": [*notes, self._understood(), *self._findings.sentences()],
+            "notes": [*notes, *self._findings.sentences(), self._understood()],
         }
 
     def _understood(self) -> str:
