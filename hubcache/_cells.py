@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 
 from hubcache._units import parse_size
 
@@ -103,6 +104,7 @@ class Numbers:
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})([-./ ])(\d{1,2}|[A-Za-z]{3})\2(\d{1,4})(?:(?:,? +|[T:])(.+))?")
 _ZONE = re.compile(r"(.*?) ?(Z|UTC|GMT|[-+]\d\d:?\d\d)?")
+_WEEKDAY = re.compile(r"(Mon|Tue|Wed|Thu|Fri|Sat|Sun),? .*\d:\d\d.*")
 _COMPACT = re.compile(
     r"(19[7-9]\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:[-T_ ]?([01]\d|2[0-3])"
     r"(?::?([0-5]\d)(?::?([0-5]\d)(?:[.,](\d+)|(\d{3}))?)?)?)? ?(Z|[-+]\d\d:?\d\d)?"
@@ -111,7 +113,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 
 def is_date_or_clock(text: str) -> bool:
-    return bool(_DATE.fullmatch(text) or _CLOCK.fullmatch(text))
+    return bool(_DATE.fullmatch(text) or is_clock(text) or _WEEKDAY.fullmatch(text))
 
 
 def is_compact_date(text: str) -> bool:
@@ -120,7 +122,7 @@ def is_compact_date(text: str) -> bool:
 
 
 def is_clock(text: str) -> bool:
-    return bool(_CLOCK.fullmatch(text))
+    return bool(_CLOCK.fullmatch(text.removesuffix("Z")))
 
 
 class Dates:
@@ -156,7 +158,10 @@ class Dates:
                 year, month, day, hour, minute, second = (part or "00" for part in parts)
                 clock = f"{hour}:{minute}:{second}.{fraction or milliseconds or 0}{zone}"
                 return self(f"{year}-{month}-{day}T{clock}")
-            return _clock(text)
+            if _WEEKDAY.fullmatch(text):  # as in HTTP and from ctime
+                moment = parsedate_to_datetime(text)
+                return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+            return _clock(text.removesuffix("Z"))
         except (ValueError, OverflowError):
             raise ValueError(f"{text!r:.60} is not a date and time") from None
 

@@ -55,7 +55,8 @@ _FURTHER = {
     "query": "cs_uri_query",
 }
 _OF_LOGS = ("status", "method", "query")
-HEADERS = (*chain(*COLUMNS.values()), *" ".join(_FURTHER.values()).split())
+_LONE_HEADERS = ("id", "title", "name", "file", "filename", "movie", "film", "videos", "urls")
+HEADERS = (*chain(*COLUMNS.values()), *" ".join(_FURTHER.values()).split(), *_LONE_HEADERS)
 
 _TIME_WORD = re.compile(
     r"time|(^|_)date|stamp|epoch|clock|arrival|^(t|ts|when|start|elapsed)(_|$)|_(at|ts)$"
@@ -126,7 +127,7 @@ def _by_header(table: Table, chosen: Mapping[str, str]) -> dict[str, int]:
 
 def _is_day_and_clock(table: Table, date: int, time: int) -> bool:
     clocks = table.sampled(time)
-    if any(is_clock(text.removesuffix("Z")) for text in clocks):
+    if any(is_clock(text) for text in clocks):
         return True
     dated = [is_date_or_clock(text) or is_compact_date(text) for text in table.sampled(date)]
     return mostly(dated) and all(map(is_compact_clock, clocks))
@@ -165,16 +166,25 @@ def _settle_time(table: Table, at: dict[str, int]) -> None:
             raise _doubt(table, "time", moments)
         at["time"] = moments[0]
     elif numeric := [i for i in named if values_of(table.sampled(i))]:
-        cells = table.sampled(numeric[0])
-        if len(numeric) > 1:
-            raise _doubt(table, "time", numeric)
-        if not rises(cells) or _like_durations(cells):
+        # In nginx, request_time is how long the answer took.
+        limits_s = {i: 60 if unused[i] == "request_time" else 1 for i in numeric}
+        likely = [
+            i
+            for i in numeric
+            if rises(table.sampled(i)) and not _like_durations(table.sampled(i), limits_s[i])
+        ]
+        if not likely:
             raise _duration(table, numeric[0])
-        at["time"] = numeric[0]
+        if len(likely) > 1:
+            raise _doubt(table, "time", likely)
+        at["time"] = likely[0]
 
 
 def _may_be_time(key: str, cells: Sequence[str]) -> bool:
-    if not (_TIME_WORD.search(key) or key in TIME_UNITS or are_dates(cells[:50])):
+    counted = re.fullmatch(r"([^_]{2,})(_(since|from|after|elapsed).*)?", key)
+    if not (
+        _TIME_WORD.search(key) or (counted and counted[1] in TIME_UNITS) or are_dates(cells[:50])
+    ):
         return False
     return not _DURATION_WORD.search(key) or (are_moments(cells) and rises(cells))
 
@@ -196,9 +206,9 @@ def _check_time(table: Table, index: int, moments: Sequence[int], days: Collecti
         raise _duration(table, index)
 
 
-def _like_durations(cells: Sequence[str]) -> bool:
+def _like_durations(cells: Sequence[str], below: float = 1) -> bool:
     values = values_of(cells)
-    return bool(values) and values[0] != 0 and mostly([value < 1 for value in values])
+    return bool(values) and values[0] != 0 and mostly([value < below for value in values])
 
 
 def _settle_size(table: Table, at: dict[str, int]) -> None:

@@ -177,7 +177,8 @@ class Reading:
         if 2 * damaged > rows:
             raise InputError(
                 f"{self._trace.path}: {damaged:,} of the first {rows:,} rows cannot be read, "
-                f"starting with {examples['damaged'][0]}; check --trace-format and --column"
+                f"starting with {examples['damaged'][0]}; "
+                "check --trace-format, --column and --time-format"
             )
         if late > _MOST_LATE * self._requests:
             raise InputError(

@@ -112,6 +112,10 @@ NGINX_JSON = "".join(
         two("time", "23:59:30", "00:01:00"),
         two("time (mm:ss)", "00:30", "02:00"),
         two("request_time", 0, 90),
+        two("when,request_time", "0,0.3", "90,0.1"),
+        two("Minutes since start", 0, 1.5),
+        two("time", "23:59:30Z", "00:01:00Z"),
+        two("time", "Sat Mar  1 23:59:30 2025", '"Sun, 02 Mar 2025 01:01:00 +0100"'),
         two("started_at,request_time", "1740873570,0.1", "1740873660,0.2"),
         two("time,logged", "0,2025-03-01 10:00:00", "90,2025-03-01 10:01:30"),
         two("# columns: time", 0, 90),
@@ -182,6 +186,10 @@ def test_a_table_with_a_status_is_replayed_whole_unless_told(path):
     content = "time,url,status\n0,/a,200\n1,/b,404\n"
     assert len(read(path, content)[0]) == 2
     assert len(read(path, content, columns=[("status", "status")])[0]) == 1
+
+
+def test_the_header_of_a_single_column_is_not_a_request(path):
+    assert read(path, "Title\nfog\nrain\n")[1]["requests"] == 2
 
 
 def test_a_cut_json_line_is_counted(path):
