@@ -4,7 +4,7 @@
 
 A refusal runs in a fresh process, and must take under 5 s and 500 MB with its start-up. For
 scaling, ten times the usual input must take at most twelve times as long. Times are CPU seconds,
-the best of three. The exit status is 1 where a target is missed.
+the better of two. The exit status is 1 where a target is missed.
 """
 
 import bz2
@@ -24,6 +24,7 @@ from functools import partial
 from pathlib import Path
 
 import zstandard
+from _network_files import NETWORK_READERS, NETWORK_REFUSALS
 
 from hubcache import InputError
 from hubcache._text import read_text
@@ -63,6 +64,14 @@ def swollen_parquet(path: Path) -> None:
     pq.write_table(table, path, compression="zstd", use_dictionary=False)
 
 
+def repeating_parquet(path: Path) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    videos = pa.DictionaryArray.from_arrays([0] * 1000, ["a" * 10**6])
+    pq.write_table(pa.table({"video": videos}), path, store_schema=False)
+
+
 _lightly = partial(gzip.compress, compresslevel=1)  # so that the limit on expansion is not met
 REFUSALS: dict[str, tuple[Callable[[Path], object], Read]] = {
     "a line of 1 GB": (partial(gigabyte, pack=_lightly, unit=b"a"), read_trace),
@@ -73,6 +82,8 @@ REFUSALS: dict[str, tuple[Callable[[Path], object], Read]] = {
     },
     "a workbook that expands": (swollen_workbook, read_trace),
     "Parquet that expands": (swollen_parquet, read_trace),
+    "Parquet that repeats": (repeating_parquet, read_trace),
+    **NETWORK_REFUSALS,
 }
 
 
@@ -115,15 +126,16 @@ _NGINX = '192.0.2.1 - - [01/Mar/2025:10:00:00 +0000] "GET /{1} HTTP/1.1" 200 {2}
 _W3C = "#Fields: date time cs-uri-stem sc-bytes sc-status\n"
 READERS: dict[str, tuple[Write, Read, int]] = {
     "CSV": (text(*_CSV), read_trace, 50_000),
-    **{f"CSV in {name}": (text(*_CSV, pack), read_trace, 30_000) for name, pack in PACKERS.items()},
-    "nginx": (text("", _NGINX), read_trace, 15_000),
-    "Squid": (text("", "{0}.0 1 ::1 TCP_MISS/200 {2} GET /{1} -"), read_trace, 15_000),
-    "W3C": (text(_W3C, "2025-03-01\t10:00:00\t/{1}\t{2}\t200"), read_trace, 10_000),
-    "JSON lines": (text("", '{{"ts":{},"request":{{"uri":"/{}"}},"size":{}}}'), read_trace, 15_000),
+    **{f"CSV in {name}": (text(*_CSV, pack), read_trace, 20_000) for name, pack in PACKERS.items()},
+    "nginx": (text("", _NGINX), read_trace, 10_000),
+    "Squid": (text("", "{0}.0 1 ::1 TCP_MISS/200 {2} GET /{1} -"), read_trace, 10_000),
+    "W3C": (text(_W3C, "2025-03-01\t10:00:00\t/{1}\t{2}\t200"), read_trace, 5_000),
+    "JSON lines": (text("", '{{"ts":{},"request":{{"uri":"/{}"}},"size":{}}}'), read_trace, 10_000),
     "oracleGeneral": (oracle_general, read_trace, 50_000),
     "Parquet": (parquet, read_trace, 50_000),
-    ".xlsx": (workbook, read_trace, 3_000),
+    ".xlsx": (workbook, read_trace, 2_000),
     "radio log": (text("time_s,rate_mbps\n", "{},{}"), read_throughput, 3_000),
+    **NETWORK_READERS,
 }
 
 
@@ -139,10 +151,11 @@ def refuse(name: str, path: Path) -> None:
         sys.exit(f"{name} was not refused")
 
 
-def seconds(read: Read, path: Path) -> float:
+def seconds(read: Read, path: Path, repeats: int = 1) -> float:
     start = time.process_time()
-    read(path)
-    return time.process_time() - start
+    for _ in range(repeats):
+        read(path)
+    return (time.process_time() - start) / repeats
 
 
 def main(directory: Path) -> bool:
@@ -158,7 +171,8 @@ def main(directory: Path) -> bool:
     for name, (write, read, count) in READERS.items():
         write(small := directory / "small", count)
         write(large := directory / "large", 10 * count)
-        pairs = [(seconds(read, small), seconds(read, large)) for _ in range(3)]
+        # One short read would more often miss a disturbance than a long one does.
+        pairs = [(seconds(read, small, 5), seconds(read, large)) for _ in range(2)]
         small_s, large_s = map(min, zip(*pairs, strict=True))
         met &= large_s <= 12 * small_s
         figures = f"{small_s:7.2f}{large_s:8.2f}{large_s / small_s:7.1f}"

@@ -234,6 +234,11 @@ def _parquet(path: Path) -> Iterator[Any]:
         groups = map(opened.metadata.row_group, range(opened.num_row_groups))
         expanded = sum(max(g.total_byte_size, g.num_rows * g.num_columns) for g in groups)
         check_expansion(path, path.stat().st_size, expanded)
+        # Those sizes count a value once, however many rows repeat it.
+        if first := next(opened.iter_batches(8, use_threads=False), None):
+            row_bytes = first.nbytes // first.num_rows
+            if row_bytes > 10_000:  # Short rows are harmless, and may well repeat.
+                check_expansion(path, path.stat().st_size, row_bytes * opened.metadata.num_rows)
         yield opened
 
 

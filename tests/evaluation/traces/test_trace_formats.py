@@ -248,6 +248,13 @@ def test_parquet_types_give_their_units(path, times):
         read(path, path.read_bytes()[:-9])
 
 
+def test_parquet_that_repeats_a_huge_value_is_refused(path):
+    videos = pa.DictionaryArray.from_arrays([0] * 1000, ["a" * 10**5])
+    pq.write_table(pa.table({"video": videos}), path, store_schema=False)
+    with pytest.raises(InputError, match="expands to over"):
+        read(path)
+
+
 def test_a_sheet_is_chosen_only_where_one_has_the_table(path):
     rows = [("time", "video", "size"), *EXPECTED]
     save_workbook(path, About=[["By the lab"]], Monday=rows)
