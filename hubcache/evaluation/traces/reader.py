@@ -50,6 +50,7 @@ _OTHER_TEXT = {
 }
 _ROW_WORDS = {"oracleGeneral": "record", "parquet": "row", "xlsx": "row"}
 _ROWS_TO_JUDGE_BY = 20_000
+_LEFT_OUT = ("damaged", "skipped", "unknown_site")
 _MOST_LATE = 0.1
 _SPANS = (("days", 86400), ("h", 3600), ("min", 60))
 
@@ -128,6 +129,10 @@ class Reading:
         if self.spread:
             how = "Each request goes to" if self.spread == "random" else "Each client stays at"
             notes.append(f"{how} a random one of {len(self._targets)} sites, drawn by the seed.")
+        # The rows that were left out go with the count of those that were read.
+        faults = self._findings.sentences()
+        lost = sum(bool(self._findings.counts[kind]) for kind in _LEFT_OUT)
+        notes += [" ".join([self._understood(), *faults[:lost]]), *faults[lost:]]
         return {
             "format": self._parser.format,
             "columns": self._parser.columns,
@@ -136,7 +141,7 @@ class Reading:
             "spread": self.spread,
             **{kind: self._findings.counts[kind] for kind in FINDINGS},
             "examples": self._findings.examples,
-            "notes": [*notes, *self._findings.sentences(), self._understood()],
+            "notes": notes,
         }
 
     def _understood(self) -> str:
@@ -173,7 +178,7 @@ class Reading:
         """Refuse a file that is so far off that its results would mislead."""
         counts, examples = self._findings.counts, self._findings.examples
         damaged, late = counts["damaged"], counts["late"]
-        rows = self._requests + damaged + counts["skipped"] + counts["unknown_site"]
+        rows = self._requests + sum(counts[kind] for kind in _LEFT_OUT)
         if 2 * damaged > rows:
             raise InputError(
                 f"{self._trace.path}: {damaged:,} of the first {rows:,} rows cannot be read, "

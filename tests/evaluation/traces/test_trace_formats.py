@@ -179,7 +179,7 @@ def test_the_summary_says_what_was_understood(path):
     assert (summary["format"], summary["skipped"], summary["spread"]) == ("w3c", 1, "client")
     assert summary["columns"]["size"] == "sc-bytes"
     assert summary["notes"][-1].startswith("Read as a W3C log: date, time as dates, size from")
-    assert summary["notes"][-1].endswith("2 requests over 90 s from 2025-03-01 23:59:30 UTC.")
+    assert "2 requests over 90 s from 2025-03-01 23:59:30 UTC. 1 row was" in summary["notes"][-1]
 
 
 def test_a_table_with_a_status_is_replayed_whole_unless_told(path):

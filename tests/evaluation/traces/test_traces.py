@@ -183,7 +183,7 @@ def test_a_damaged_row_is_counted_by_line_and_spoils_no_other(path, bad):
     requests, summary = read(path, "\n".join(lines))
     assert [request[2] for request in requests] == [f"v{n}" for n in range(5000)]
     assert summary["damaged"] == 1
-    assert "1 row was damaged and left out (line 4001: " in summary["notes"][-2]
+    assert "1 row was damaged and left out (line 4001: " in summary["notes"][-1]
 
 
 def test_a_long_row_and_a_short_one_do_not_cancel_out(path):
