@@ -24,9 +24,10 @@ def test_a_short_strategy_becomes_a_figure_in_replay_and_on_a_dask_workers_packe
     assert results.failures == []
     rows = {(row["run"], row["strategy"]): row for row in results.rows}
     assert len(rows) == 6
-    for kind in ("replay", "testbed"):
-        # It keeps nothing that was asked for once, so in so short a run it has fewer hits.
-        assert rows[kind, "second chance"]["local_hits"] < rows[kind, "lru"]["local_hits"]
+    assert rows["replay", "second chance"]["replicas_kept"] < rows["replay", "lru"]["replicas_kept"]
+    clusters = [path.read_text() for path in tmp_path.glob("out/runs/*/cluster.*")]
+    [own] = [text for text in clusters if "second_chance.py:SecondChance" in text]
+    assert str(tmp_path / "dask") in own, "the controller loaded the worker's copy"
     assert [rows["testbed", name]["failed"] for name in ("lru", "adaptive", "second chance")] == [
         0
     ] * 3

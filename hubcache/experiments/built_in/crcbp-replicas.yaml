@@ -8,17 +8,16 @@ scenario:
   cluster:
     hub: r0
     backhaul: {delay_ms: 40}
-    segment_size: 5 kB
     caching: {prefetch_units: 0}
     sites:
       - {name: r0}
-      # A video is 20 kB, so each of these has room for four, and T can reach 5.
-      - {name: r1, cache: 95 kB}
-      - {name: r2, cache: 95 kB}
-      - {name: r3, cache: 95 kB}
-      - {name: r4, cache: 95 kB}
-      - {name: r5, cache: 95 kB}
-      - {name: r6, cache: 95 kB}
+      # A video is 50 kB, so each of these has room for four, and T can reach 5.
+      - {name: r1, cache: 230 kB}
+      - {name: r2, cache: 230 kB}
+      - {name: r3, cache: 230 kB}
+      - {name: r4, cache: 230 kB}
+      - {name: r5, cache: 230 kB}
+      - {name: r6, cache: 230 kB}
     # As in the paper, a link is only a delay.
     links:
       - {from: r0, to: r1, delay_ms: 8}
@@ -28,8 +27,8 @@ scenario:
       - {from: r2, to: r5, delay_ms: 6}
       - {from: r2, to: r6, delay_ms: 8}
       - {from: r4, to: r6, delay_ms: 10}
-  # Segments this small arrive in one round trip, so a fetch takes about twice the path's delay.
-  catalogue: {videos: 5, segments: 4, bitrate_kbps: 40}
+  # Segments this small take a round trip or two, so fetch times follow the paths' delays.
+  catalogue: {videos: 5, segments: 4, bitrate_kbps: 100}
   players: {count: 18, zipf: 0.8, views: 9, buffer_s: 2}
   # The paper's caches are full from the start.
   warmup_s: 16
