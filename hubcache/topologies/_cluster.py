@@ -133,10 +133,11 @@ class Cluster(Document):
     """The hub's link to the core. Without it, `solve` places every video."""
     segment_size: Annotated[Size, Field(gt=0)] = 500e3
     """A typical segment. Its sending time counts toward the weight of a link with a rate."""
-    sites: tuple[Site, ...]
-    links: tuple[Link, ...] = ()
-    videos: tuple[Video, ...] = ()
-    requests: tuple[Request, ...] = ()
+    # Only the first fault is reported, and a long list may have one in every entry.
+    sites: tuple[Site, ...] = Field(fail_fast=True)
+    links: tuple[Link, ...] = Field(default=(), fail_fast=True)
+    videos: tuple[Video, ...] = Field(default=(), fail_fast=True)
+    requests: tuple[Request, ...] = Field(default=(), fail_fast=True)
     origins: tuple[Origin, ...] = ()
     addressing: Addressing = Field(default_factory=Addressing)
     caching: Caching = Field(default_factory=Caching)
@@ -209,14 +210,16 @@ class Cluster(Document):
             _require(f"requests[{index}].video", request.video, videos, "video")
         self._check_links(sites)
         for index, site in enumerate(self.sites):
-            if not site.has_edge and site.name == self.hub:
+            if site.has_edge:
+                continue
+            if site.name == self.hub:
                 raise ValueError(f"sites[{index}].has_edge: the hub needs an edge")
             used = {
                 "cache": site.cache,
                 "backhaul": site.backhaul,
                 "edge": site.edge != EdgeSettings(),
             }
-            if not site.has_edge and (key := next((key for key in used if used[key]), None)):
+            if key := next((key for key in used if used[key]), None):
                 raise ValueError(f"sites[{index}].{key}: a site with no edge can have none")
         reached = reachable(self.hub, [(a, b) for a, b, _ in self.directions()])
         for name, index in sites.items():
@@ -229,6 +232,7 @@ class Cluster(Document):
 
     def _check_links(self, sites: dict[str, int]) -> None:
         first: dict[tuple[str, str], int] = {}
+        radios: dict[str, tuple[Link, set[str]]] = {}  # The first link, and the sites on them all.
         for index, link in enumerate(self.links):
             _require(f"links[{index}].from", link.source, sites, "site")
             _require(f"links[{index}].to", link.target, sites, "site")
@@ -236,14 +240,11 @@ class Cluster(Document):
                 raise ValueError(f"links[{index}]: it joins {link.source!r} to itself")
             if (link.radio or link.half_duplex) and not link.rate_mbps:
                 raise ValueError(f"links[{index}]: a link that shares airtime needs a `rate_mbps`")
-            sharing = (
-                [other for other in self.links[: index + 1] if other.radio == link.radio]
-                if link.radio
-                else []
-            )
-            if sharing and not (
-                link.half_duplex or sharing[0].half_duplex or _common_site(sharing)
-            ):
+            if link.radio:
+                ends = {link.source, link.target}
+                opener, common = radios.setdefault(link.radio, (link, ends))
+                common &= ends
+            if link.radio and not (link.half_duplex or opener.half_duplex or common):
                 raise ValueError(
                     f"links[{index}].radio: the links of {link.radio!r} have no site in common; "
                     "give them `half_duplex: true` if they share one channel all the same"

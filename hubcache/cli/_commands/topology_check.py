@@ -1,9 +1,22 @@
 from typing import TYPE_CHECKING
 
 from hubcache._errors import InputError
-from hubcache.cli._network_options import LinkColumnFlag, NetworkArgument, listing, load_network
+from hubcache.cli._network_options import (
+    LinkColumnFlag,
+    LinkEndsFlag,
+    NetworkArgument,
+    UnitFlag,
+    listing,
+    load_network,
+)
 from hubcache.cli._output import JsonFlag, note, print_json
-from hubcache.cli._table_options import DecimalFlag, EncodingFlag
+from hubcache.cli._table_options import (
+    DecimalFlag,
+    EncodingFlag,
+    HeaderFlag,
+    SeparatorFlag,
+    SheetFlag,
+)
 
 if TYPE_CHECKING:
     from hubcache.topologies import Cluster
@@ -12,6 +25,11 @@ if TYPE_CHECKING:
 def command(
     file: NetworkArgument,
     columns: LinkColumnFlag = None,
+    units: UnitFlag = None,
+    header: HeaderFlag = None,
+    separator: SeparatorFlag = None,
+    sheet: SheetFlag = None,
+    link_ends: LinkEndsFlag = None,
     encoding: EncodingFlag = None,
     decimal: DecimalFlag = None,
     as_json: JsonFlag = False,
@@ -24,7 +42,9 @@ def command(
     def size(sites: int, links: int) -> str:
         return f"{counted(sites, 'site')} and {counted(links, 'link')}"
 
-    network = load_network(file, columns, encoding, decimal)
+    network = load_network(
+        file, columns, encoding, decimal, units, header, separator, sheet, link_ends
+    )
     if isinstance(network, Cluster):
         sites, links = len(network.sites), len(network.links)
         warnings, features = _check_wiring(network, file)
@@ -40,11 +60,12 @@ def command(
     sites, links, parts = len(network.nodes), len(network.edges), network.component_sizes()
     if as_json:
         held = {"sites": sites, "links": links, "format": network.format, "components": parts}
-        print_json({**held, "import": imported.summary()})
+        print_json({**held, "understood": network.understood(), "import": imported.summary()})
         return
     kept = size(len(imported.cluster.sites), len(imported.cluster.links))
     print(
         f"{file}: {size(sites, links)} in {counted(len(parts), 'component')} ({network.format})",
+        *network.understood()[1:],
         f"`hubcache topology import` would keep {kept}.",
         *listing("It would leave out", imported.left_out),
         *listing("It would assume", imported.assumed),

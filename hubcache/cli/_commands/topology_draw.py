@@ -5,9 +5,22 @@ from typing import Annotated
 import typer
 
 from hubcache._errors import InputError
-from hubcache.cli._network_options import HubFlag, LinkColumnFlag, NetworkArgument, load_network
+from hubcache.cli._network_options import (
+    HubFlag,
+    LinkColumnFlag,
+    LinkEndsFlag,
+    NetworkArgument,
+    UnitFlag,
+    load_network,
+)
 from hubcache.cli._output import JsonFlag, print_json
-from hubcache.cli._table_options import DecimalFlag, EncodingFlag
+from hubcache.cli._table_options import (
+    DecimalFlag,
+    EncodingFlag,
+    HeaderFlag,
+    SeparatorFlag,
+    SheetFlag,
+)
 
 
 def command(
@@ -30,6 +43,11 @@ def command(
         bool, typer.Option(help="Use the file's positions, or arrange the sites by their links.")
     ] = True,
     columns: LinkColumnFlag = None,
+    units: UnitFlag = None,
+    header: HeaderFlag = None,
+    separator: SeparatorFlag = None,
+    sheet: SheetFlag = None,
+    link_ends: LinkEndsFlag = None,
     encoding: EncodingFlag = None,
     decimal: DecimalFlag = None,
     as_json: JsonFlag = False,
@@ -40,7 +58,9 @@ def command(
     from hubcache.topologies._importing._convert import Choices, convert
     from hubcache.topologies._importing._survey import counted, some
 
-    network = load_network(file, columns, encoding, decimal)
+    network = load_network(
+        file, columns, encoding, decimal, units, header, separator, sheet, link_ends
+    )
     left_out: tuple[str, ...] = ()
     if isinstance(network, Cluster):
         if hub not in (None, network.hub):

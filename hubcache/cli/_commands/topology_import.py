@@ -1,23 +1,27 @@
 import math
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from hubcache._errors import InputError
 from hubcache._units import parse_size
-from hubcache.cli._network_options import FOREIGN, HubFlag, LinkColumnFlag, listing
+from hubcache.cli._network_options import (
+    FOREIGN,
+    HubFlag,
+    LinkColumnFlag,
+    LinkEndsFlag,
+    UnitFlag,
+    listing,
+    load_network,
+)
 from hubcache.cli._output import JsonFlag, check_output, note, print_json
 from hubcache.cli._table_options import (
-    PANEL,
     DecimalFlag,
     EncodingFlag,
     HeaderFlag,
     SeparatorFlag,
     SheetFlag,
-    decimal_mark,
-    has_header,
-    parse_columns,
 )
 
 
@@ -73,25 +77,11 @@ def command(
     zipf: Annotated[float, typer.Option(min=0, max=10, help="The demand's exponent.")] = 0.8,
     seed: Annotated[int, typer.Option(min=0, help="The demand's seed.")] = 1,
     columns: LinkColumnFlag = None,
-    units: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--unit",
-            metavar="QUANTITY=UNIT",
-            help="The unit of the file's delay, rate or length, such as delay=us. Repeatable.",
-            rich_help_panel=PANEL,
-        ),
-    ] = None,
+    units: UnitFlag = None,
     header: HeaderFlag = None,
     separator: SeparatorFlag = None,
     sheet: SheetFlag = None,
-    link_ends: Annotated[
-        Literal["id", "index"] | None,
-        typer.Option(
-            help="Whether the links of node-link JSON give their nodes by id or by index.",
-            rich_help_panel=PANEL,
-        ),
-    ] = None,
+    link_ends: LinkEndsFlag = None,
     encoding: EncodingFlag = None,
     decimal: DecimalFlag = None,
     as_json: JsonFlag = False,
@@ -101,7 +91,6 @@ def command(
     from hubcache.topologies._files import cluster_data, cluster_yaml
     from hubcache.topologies._importing._convert import Choices, convert
     from hubcache.topologies._importing._demand import Demand
-    from hubcache.topologies._importing._formats import read_network
     from hubcache.topologies._importing._survey import counted
 
     _require_finite(
@@ -128,16 +117,8 @@ def command(
         demand=Demand(videos, users, zipf, seed) if videos else None,
         keep_parallel=keep_parallel,
     )
-    network = read_network(
-        file,
-        parse_columns(columns),
-        encoding,
-        decimal_mark(decimal),
-        units=dict(map(_unit, units or ())),
-        separator=separator,
-        header=has_header(header),
-        sheet=sheet,
-        link_ends=link_ends,
+    network = load_network(
+        file, columns, encoding, decimal, units, header, separator, sheet, link_ends
     )
     if isinstance(network, Cluster):
         raise InputError(f"{file}: this is a cluster file already, so it needs no import")
@@ -174,13 +155,6 @@ def _require_finite(**flags: float) -> None:
     for name, value in flags.items():
         if not math.isfinite(value):
             raise InputError(f"--{name.replace('_', '-')}: {value} is not a finite number")
-
-
-def _unit(pair: str) -> tuple[str, str]:
-    quantity, _, unit = (part.strip() for part in pair.partition("="))
-    if not (quantity and unit):
-        raise InputError(f"--unit: {pair!r} is not QUANTITY=UNIT, such as delay=us")
-    return quantity.lower(), unit
 
 
 def _size(flag: str, text: str) -> float:
