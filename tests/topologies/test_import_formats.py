@@ -112,6 +112,14 @@ def test_a_doubtful_unit_stops_the_import_until_it_is_named(read, text, columns,
     assert (edge.delay_ms or edge.rate_mbps) in (4, 0.004)
 
 
+@pytest.mark.parametrize("separator", ["\t", ", ", ";", " | "])
+@pytest.mark.parametrize("names", [("tx_site", "rx_site"), ("tx site", "rx site"), ("from", "to")])
+def test_spaces_in_a_header_do_not_pass_for_the_separator(read, names, separator):
+    rows = [(*names, "Latency (us)", "rate_mbps"), ("Fen End", "Quay", "250", "40")]
+    (edge,) = read("\n".join(map(separator.join, rows))).edges
+    assert (edge.source, edge.delay_ms, edge.rate_mbps) == ("Fen End", 0.25, 40)
+
+
 def test_a_unit_may_have_a_column_of_its_own(read):
     survey = read("from,to,delay,unit,rate,rate_unit\na,b,250,us,1,Gbps\nb,c,2,ms,5,Mbps\n")
     assert [(e.delay_ms, e.rate_mbps) for e in survey.edges] == [(0.25, 1000), (2, 5)]

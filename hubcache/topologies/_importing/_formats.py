@@ -90,7 +90,7 @@ def read_network(
     # A pipe can be read only once, so there is no looking ahead.
     kind, head = ("document", "") if path.is_fifo() else _recognise(path, how)
     if kind == "table":
-        return read_link_list(path, how)
+        return read_link_list(path, head, how)
     flags = {"column": how.columns or None, "separator": how.separator, "header": how.header}
     for flag, value in (flags | {"sheet": how.sheet}).items():
         if value is not None:

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, permutations
 from pathlib import Path
 
@@ -30,6 +31,7 @@ _COLUMNS: dict[str, tuple[str, ...]] = {
     },
 }
 _WITHOUT_HEADER = ("from", "to", "delay_ms", "rate_mbps")
+_HEADER_CELLS = 200
 _TEXT = ("from", "to", "type", "directed")
 _FORMATS = {"jsonl": "JSON lines", "parquet": "Parquet", "xlsx": "a workbook"}
 
@@ -43,8 +45,13 @@ _SIDES = {tuple(pair.split("/")) for pair in _PAIRS.split()}
 _NOUN = re.compile(r"(site|node|station|tower|host|router|city|endpoint|end|name|id)")
 
 
-def read_link_list(path: Path, how: Reading) -> Survey:
-    table = _settle_header(_open(path, how), how)
+def read_link_list(path: Path, head: str, how: Reading) -> Survey:
+    """`head` is the start of the file, where that is text."""
+    # Headers are too many to list, and an unlisted "Latency (us)" would pass for two cells.
+    cells = re.split(r"[\t\n,;|]", head, maxsplit=_HEADER_CELLS)[:_HEADER_CELLS]
+    known = [c for c in cells if len(c) < 100 and (recognise(c) or _is_named_end(c))]
+    reopen = partial(_open, path, known)
+    table = _settle_header(reopen(how), how, reopen)
     rows = list(table)
     if not rows:
         raise InputError(f"{path}: there are no links below the header")
@@ -113,12 +120,12 @@ def _links(
     return nodes, edges
 
 
-def _open(path: Path, how: Reading) -> Table:
+def _open(path: Path, known: Sequence[str], how: Reading) -> Table:
     named = (column for column in how.columns.values() if not column.isdecimal())
     usual = (f"{stem}_{field.partition('_')[2]}" for field in STEMS for stem in STEMS[field])
     table = open_table(
         path,
-        chain(named, usual, *_COLUMNS.values()),
+        chain(named, known, usual, *_COLUMNS.values()),
         how.encoding,
         separator=how.separator,
         header=how.header,
@@ -128,11 +135,11 @@ def _open(path: Path, how: Reading) -> Table:
         # Rocketfuel's names, such as Salt+Lake+City,+UT, have a plus for each space.
         lines = [",".join(cells) for _, cells in table.sample]
         if all(" " in line and not re.search(r",(?!\+[^\W\d]|\d+$)", line) for line in lines):
-            return _open(path, replace(how, separator="space"))
+            return _open(path, known, replace(how, separator="space"))
     return table
 
 
-def _settle_header(table: Table, how: Reading) -> Table:
+def _settle_header(table: Table, how: Reading, reopen: Callable[[Reading], Table]) -> Table:
     """Names alone do not show whether a first row is a header, but what they join does."""
     if how.header is not None or table.format not in ("csv", "xlsx") or not table.sample:
         return table
@@ -150,14 +157,14 @@ def _settle_header(table: Table, how: Reading) -> Table:
         # Sites may well be called node1 and node2, or source.
         is_link = (alike or below.intersection(names)) and (has_number or table.width == 2)
         is_link = is_link and not all(name in ("from", "to", "source", "target") for name in names)
-        return _open(table.path, replace(how, header=False)) if is_link else table
+        return reopen(replace(how, header=False)) if is_link else table
     if has_number or not below or below.intersection(names):
         return table
     if alike:
         return table
     # Among sites with one-letter names, a and b are as likely to be two more.
     if _paired_ends(first) and max(map(len, (*names, *below))) > 1:
-        return _open(table.path, replace(how, header=True))
+        return reopen(replace(how, header=True))
     raise InputError(
         f"{table.path}: line {table.sample[0][0]}: {names[0]!r:.60} and {names[1]!r:.60} are in no "
         "other row, so this could be a header or a link; say which with "
@@ -171,6 +178,13 @@ def _shape(name: str) -> str:
 
 def _at(cells: Sequence[str], columns: Sequence[int]) -> list[str]:
     return [cells[index] for index in columns if index < len(cells)]
+
+
+def _is_named_end(name: str) -> bool:
+    """Whether it is like tx_site. "Tower 1" and "Mast A" could well be sites."""
+    side, nouns = _NOUN.subn("", column_key(name))
+    side = side.strip("_")
+    return nouns > 0 and len(side) > 1 and any(side in pair for pair in _SIDES)
 
 
 def _paired_ends(header: Sequence[str]) -> tuple[int, int] | None:
