@@ -30,6 +30,11 @@ def safe_cell(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
+def _is_whole(text: str) -> bool:
+    """The commonest kind of cell, which needs no closer look."""
+    return len(text) < 20 and text.isascii() and text.isdecimal()
+
+
 def _marks(text: str) -> list[str]:
     """The decimal marks under which `text` is a number."""
     return [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(text)]
@@ -37,7 +42,7 @@ def _marks(text: str) -> list[str]:
 
 def split_unit(text: str) -> tuple[str, str]:
     """The number and the unit in a value such as "20 Mbit/s"."""
-    found = _NUMBER_AND_UNIT.fullmatch(text)
+    found = None if _is_whole(text) else _NUMBER_AND_UNIT.fullmatch(text)
     return (found[1], found[2]) if found else (text, "")
 
 
@@ -57,6 +62,8 @@ class Numbers:
 
     def __call__(self, text: str) -> float:
         """Raises ValueError or AmbiguousError."""
+        if _is_whole(text):
+            return float(text)
         plain = _GROUPING.sub("", text.translate(_TO_ASCII))
         marks = _marks(plain)
         if self._stated and marks and self._stated not in marks:

@@ -119,6 +119,8 @@ def _decoding(path: Path, encoding: str | None) -> Iterator[None]:
             f"{path}: the text near {context!r} is not {error.encoding.upper()}; "
             "save the file as UTF-8"
         ) from None
+    except UnicodeError as error:
+        raise InputError(f"{path}: the text is not in the encoding {encoding}: {error}") from None
 
 
 def _as_text(head: bytes, stream: IO[bytes], encoding: str | None, errors: str) -> TextIO:

@@ -112,6 +112,12 @@ def test_binary_data_is_refused_by_name_in_any_encoding(path, name, content):
         open_table(path, (), errors="backslashreplace")
 
 
+def test_an_encoding_that_the_file_cannot_have_is_named(path):
+    path.write_text("time,video\n0,ab\n")
+    with pytest.raises(InputError, match=r"(?i)utf-16"):
+        read_text(path, "utf-16")
+
+
 def test_random_bytes_are_never_text():
     assert all(binary_format(random.Random(seed).randbytes(500)) for seed in range(300))
 
