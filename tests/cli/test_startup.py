@@ -17,6 +17,7 @@ PACKAGE = ROOT / "hubcache"
 HEAVY = {
     *("aiohttp", "highspy", "m3u8", "matplotlib", "mininet", "networkx", "numpy", "os_ken"),
     *("cryptography", "prometheus_client", "pydantic", "scipy", "topohub", "uvloop", "yaml"),
+    *("distributed", "openpyxl", "pyarrow", "zstandard"),
 }
 # The packages that each one may import, besides the private modules at the top.
 BELOW = {

@@ -37,6 +37,12 @@ def command(
     spread: reading.SpreadFlag = None,
     reorder: reading.ReorderFlag = None,
     skip_unknown_sites: reading.SkipUnknownSitesFlag = False,
+    separator: reading.SeparatorFlag = None,
+    header: reading.HeaderFlag = None,
+    sheet: reading.SheetFlag = None,
+    time_unit: reading.TimeUnitFlag = None,
+    time_format: reading.TimeFormatFlag = None,
+    size_unit: reading.SizeUnitFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Say how many times a trace's demand the links can carry under each strategy."""
@@ -48,7 +54,8 @@ def command(
     from hubcache.topologies import load_cluster
 
     how = reading.trace_format(
-        trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites
+        *(trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites),
+        *(separator, header, sheet, time_unit, time_format, size_unit),
     )
     if not (names := [name for name in strategies or _USUAL if name != BOUND]):
         raise InputError(

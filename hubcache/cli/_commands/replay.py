@@ -17,7 +17,7 @@ def command(
     ] = None,
     trace: Annotated[
         Path | None,
-        typer.Argument(metavar="TRACE", help="CSV with time, site, video and size, or a log."),
+        typer.Argument(metavar="TRACE", help="A table of requests, a log, or oracleGeneral."),
     ] = None,
     strategies: Annotated[
         list[str] | None,
@@ -73,6 +73,12 @@ def command(
     spread: reading.SpreadFlag = None,
     reorder: reading.ReorderFlag = None,
     skip_unknown_sites: reading.SkipUnknownSitesFlag = False,
+    separator: reading.SeparatorFlag = None,
+    header: reading.HeaderFlag = None,
+    sheet: reading.SheetFlag = None,
+    time_unit: reading.TimeUnitFlag = None,
+    time_format: reading.TimeFormatFlag = None,
+    size_unit: reading.SizeUnitFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Compare strategies on a trace of requests, without root or packets."""
@@ -86,7 +92,8 @@ def command(
     if replan is not None and not 0 <= replan < math.inf:
         raise InputError(f"--replan: give 0 or more seconds, not {replan:g}")
     how = reading.trace_format(
-        trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites
+        *(trace_format, columns, encoding, decimal, spread, reorder, skip_unknown_sites),
+        *(separator, header, sheet, time_unit, time_format, size_unit),
     )
     keys, about = _replay.experiment(cluster_file, trace, how, generate, scenario)
     keys |= {

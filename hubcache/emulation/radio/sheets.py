@@ -6,11 +6,19 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from hubcache._cells import AmbiguousError, Dates, Numbers, is_clock, is_date_or_clock, split_unit
+from hubcache._cells import (
+    AmbiguousError,
+    Dates,
+    Numbers,
+    is_clock,
+    is_compact_date,
+    is_date_or_clock,
+    split_unit,
+)
 from hubcache._documents import read_document
 from hubcache._errors import InputError
 from hubcache._tables import column_key, open_table
-from hubcache._text import plain, read_text
+from hubcache._text import file_format, plain, read_text
 
 Units = Mapping[str, float]
 """The names that a column goes by, each with the factor from its unit to ours."""
@@ -22,6 +30,8 @@ TIME: Units = {
 }
 
 _LIST = re.compile(r"\s*((#|//|---).*\n\s*)*(\[\s*[\[{\]]|\{|- )")
+_JSON_LINES = re.compile(r"\s*\{.*\}\s*\n\s*\{")
+_DAY_NUMBER = re.compile(r"4\d{4}[.,]\d{4,}")
 _BLANK = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 # In seconds since 1970 this is the year 5138, and in milliseconds 1973.
 _IMPOSSIBLE_S = 1e11
@@ -41,8 +51,8 @@ class Sheet:
         """`names` are the columns that the caller may ask for."""
         self.path = path
         names = set(names)
-        text = read_text(path)
-        if _LIST.match(text):
+        text = "" if file_format(path) else read_text(path)
+        if _LIST.match(text) and not _JSON_LINES.match(text):
             self.records = _listed(path, text)
             self.columns = list(dict.fromkeys(key for r in self.records for key in r.cells))
             self._number = Numbers((), ",", ".")
@@ -91,12 +101,15 @@ class Sheet:
     def timed(self, column: str) -> list[tuple[float, Record]]:
         """The records in order of time, in seconds from the earliest."""
         texts = [record.cells.get(column, "") for record in self.records]
-        if is_date_or_clock(texts[0]):
+        if is_date_or_clock(texts[0]) or (len(texts[0]) > 11 and is_compact_date(texts[0])):
             dates = Dates(texts)
             pairs = zip(self.records, texts, strict=True)
             times_s = [self._read(record, column, dates, text) for record, text in pairs]
         else:
             times_s = [self.amount(record, column, TIME) for record in self.records]
+            if "_" not in column and any(map(_DAY_NUMBER.fullmatch, texts[:2])):
+                cause = f"{texts[0]} could be a spreadsheet's day; write dates, or name it time_s"
+                raise self.error(self.records[0], column, cause)
             if times_s[0] > _IMPOSSIBLE_S:
                 cause = f"{texts[0]} cannot be seconds; name a column of milliseconds time_ms"
                 raise self.error(self.records[0], column, cause)

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from hubcache._documents import Document, LocalPath
 from hubcache._errors import InputError
-from hubcache.evaluation.traces.reader import Trace, TraceFormat
+from hubcache.evaluation.traces.reader import FormatName, Trace, TraceFormat
 from hubcache.topologies import Cluster
 
 MAX_VIEWS = 100_000
@@ -22,6 +22,10 @@ _KEYS = {
     r"--trace-format": "`format`",
     r"--(encoding|decimal|spread) (cp\d+|client|random|[.,])": r"`\1: \2`",
     r"--(encoding|decimal|spread)": r"`\1`",
+    r"--header no": "`header: false`",
+    r"--(separator|header|sheet)": r"`\1`",
+    r"--time-(unit|format)": r"`time_\1`",
+    r"give it, such as --size-unit kB": "ignore it with `columns: {size: none}`",
     r"--skip-unknown-sites": "`skip_unknown_sites: true`",
     r", or raise --reorder": "",
 }
@@ -41,7 +45,7 @@ class Arrivals(Document):
     """The trace's times are divided by this. Videos still play at their own pace."""
     duration_s: Annotated[float, Field(gt=0)] | None = None
     """Only the views that start within this long, after the speed-up. Default: all."""
-    format: Literal["csv", "nginx", "squid"] | None = None
+    format: FormatName | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     """The header or number of the column for a field, where the header does not make it plain."""
     encoding: str | None = None
@@ -49,6 +53,11 @@ class Arrivals(Document):
     spread: Literal["random", "client"] | None = None
     """Deals the rows out to sites, ignoring any that the trace names."""
     skip_unknown_sites: bool = False
+    separator: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    time_unit: str | None = None
+    time_format: str | None = None
 
     def read(
         self, cluster: Cluster, sites: Sequence[str], videos: Sequence[str], seed: int

@@ -10,7 +10,7 @@ import m3u8
 
 from hubcache._errors import InputError
 from hubcache._messages import Segment
-from hubcache._text import open_text, read_text
+from hubcache._text import read_text
 from hubcache.edge.video.manifests import MAX_BYTES, parse_manifest
 from hubcache.edge.video.manifests.model import Listed, Manifest, ManifestError, Rendition
 from hubcache.edge.video.manifests.sidx import MAX_INDEX_BYTES, parse_index
@@ -141,8 +141,7 @@ class _Reader:
 
     def _text(self) -> str:
         # The parser has accepted it, and only ASCII attributes are read from here on.
-        with open_text(self._path, errors="replace") as file:
-            return file.read().lstrip()
+        return read_text(self._path, errors="replace").lstrip()
 
     def _dash_pictures(self, manifest: Manifest) -> dict[str, str | None]:
         """The video renditions. The cache treats all kinds alike, so its parser does not say."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from urllib.parse import quote, unquote, urlsplit
 
 from hubcache._messages import Segment
-from hubcache._text import open_text
+from hubcache._text import read_text
 from hubcache.edge.video.manifests import parse_manifest
 from hubcache.edge.video.manifests.model import Rendition
 from hubcache.edge.video.manifests.sidx import parse_index
@@ -22,8 +22,7 @@ def read_title(video: Video, reference: int) -> Title:
     """The catalogue has checked the video. The first sound track stands for all."""
     manifest = File(quote(f"/{video.name}/{video.manifest}"))
     parsed = parse_manifest(_read(video, manifest), _BASE + manifest.path)
-    with open_text(video.directory / video.manifest, errors="replace") as file:
-        text = file.read().lstrip()
+    text = read_text(video.directory / video.manifest, errors="replace").lstrip()
     sort = _dash_kinds if parsed.format == "dash" else _hls_kinds
     pictures, sounds = [], []
     for rendition, kbps in sort(video, text, parsed.renditions):

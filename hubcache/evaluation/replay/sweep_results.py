@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from hubcache._cells import safe_cell
 from hubcache.evaluation.replay.engine import Figures, requests_between_plans
 from hubcache.evaluation.replay.sweep import REPLAY_ONLY, RunResult
 from hubcache.evaluation.traces.workload import DAY_S, Workload
@@ -47,8 +48,8 @@ def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as output:
         columns = dict.fromkeys(key for row in rows for key in row if key != "links")
         writer = csv.DictWriter(output, columns, extrasaction="ignore")
-        writer.writeheader()
-        writer.writerows(rows)
+        writer.writerow({column: safe_cell(column) for column in columns})
+        writer.writerows({key: safe_cell(value) for key, value in row.items()} for row in rows)
 
 
 def _mean_links(group: Sequence[dict[str, Any]]) -> list[dict[str, Any]] | None:
