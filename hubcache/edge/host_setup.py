@@ -20,6 +20,7 @@ REDIRECT_CHECK_PORT = 1
 
 _NFT_TABLE = "ip hubcache"
 _ROUTING_TABLE = "18499"
+_PASSING_S = 2
 # Linux's default, less "destination unreachable", of which it would send a player one a second.
 _UNLIMITED_UNREACHABLES = "net.ipv4.icmp_ratemask=6160"
 
@@ -43,6 +44,7 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
         f"add table {_NFT_TABLE}",
         f"flush table {_NFT_TABLE}",
         f"add chain {_NFT_TABLE} arrive {{ type nat hook prerouting priority -100 ; }}",
+        *_while_stopped(plan, interface),
         # A `local` route for the service prefix would stop this host from dialling it, so
         # connections are redirected as they arrive instead.
         f"{arrive} {plan.service_prefix} tcp dport {plan.peer_port} dnat to {address}",
@@ -63,8 +65,28 @@ def host_commands(cluster: Cluster, wiring: SiteWiring, interface: str) -> list[
         ["ip", "route", "replace", "prohibit", str(plan.infrastructure_prefix[0]), *own_table],
         ["ip", "rule", "flush", *own_table],
         ["ip", "rule", "add", "from", str(address), *own_table, "priority", _ROUTING_TABLE],
+        ["ip", "rule", "add", "iif", interface, *own_table, "priority", _ROUTING_TABLE],
         ["nft", " ; ".join(nft)],
-        ["sysctl", "-qw", _UNLIMITED_UNREACHABLES],
+        ["sysctl", "-qw", _UNLIMITED_UNREACHABLES, f"net/ipv4/conf/{interface}/forwarding=1"],
+    ]
+
+
+def _while_stopped(plan: Addressing, interface: str) -> list[str]:
+    """The controller moves players off an edge that has stopped, but it may be down too. So once
+    the host has refused a player, it passes the next ones on to their origin for a moment."""
+    from_player = f'iifname "{interface}" ip saddr {plan.user_prefix}'
+    refusal = f"tcp sport {plan.player_port} tcp flags & rst == rst tcp sequence 0"
+    return [
+        f"add set {_NFT_TABLE} refusing {{ type inet_proto ; flags dynamic, timeout ; size 4 ; }}",
+        f"add chain {_NFT_TABLE} refuse {{ type filter hook output priority 0 ; }}",
+        f"add rule {_NFT_TABLE} refuse ip daddr {plan.user_prefix} {refusal} "
+        f"update @refusing {{ ip protocol timeout {_PASSING_S}s }}",
+        f"add rule {_NFT_TABLE} arrive {from_player} ip protocol @refusing accept",
+        f"add chain {_NFT_TABLE} onward {{ type filter hook forward priority 0 ; }}",
+        f'add rule {_NFT_TABLE} onward iifname "{interface}" ct state invalid drop',
+        f'add rule {_NFT_TABLE} onward iifname "{interface}" ct state new ip protocol != tcp drop',
+        f"add chain {_NFT_TABLE} leave {{ type nat hook postrouting priority 100 ; }}",
+        f'add rule {_NFT_TABLE} leave oifname "{interface}" ip saddr {plan.user_prefix} masquerade',
     ]
 
 

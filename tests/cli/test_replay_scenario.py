@@ -36,4 +36,7 @@ def test_adaptive_viewers_from_a_trace_are_replayed_at_the_middle_rung(replayed,
     players = {"count": 2, "arrivals": "t.csv", "abr": "bola", "player": "dashjs"}
     comparison, notes = replayed(players, catalogue=ladder)
     assert [row[:3] for row in comparison.requests] == [(0, 1, "v0/0"), (5, 2, "v0/0")]
-    assert notes == ["Every viewer takes 100 kbit/s: in a replay no player adapts."]
+    assert notes == [
+        "Every viewer takes 100 kbit/s: in a replay no player adapts.",
+        "t.csv: Read as CSV: time in seconds, site, video, every size 1. 2 requests over 5 s.",
+    ]

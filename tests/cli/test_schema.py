@@ -28,11 +28,11 @@ def shipped():
         for path in sorted((ROOT / folder).rglob("*")):
             if path.suffix in (".yaml", ".json"):
                 data = yaml.safe_load(path.read_text(encoding="utf-8"))
-                if isinstance(data, dict) and data.keys() & {"hub", "cluster"}:
+                if isinstance(data, dict) and data.keys() & {"hub", "cluster", "grid"}:
                     yield path.relative_to(ROOT).as_posix(), data
 
 
-@pytest.mark.parametrize("name", ["cluster", "scenario"])
+@pytest.mark.parametrize("name", ["cluster", "scenario", "experiment"])
 def test_the_published_schema_is_the_current_one(cli, name):
     advice = f"run: hubcache schema {name} > schemas/{name}.schema.json"
     assert cli.json("schema", name) == published(name), advice
@@ -40,7 +40,10 @@ def test_the_published_schema_is_the_current_one(cli, name):
 
 
 def test_every_shipped_file_is_accepted():
-    found = {p: faults("cluster" if "hub" in data else "scenario", data) for p, data in shipped()}
+    def kind(data):
+        return "cluster" if "hub" in data else "experiment" if "grid" in data else "scenario"
+
+    found = {path: faults(kind(data), data) for path, data in shipped()}
     assert {
         "hubcache/emulation/scenario/scenarios/demo.yaml",
         "hubcache/cli/starter/cluster.yaml",

@@ -187,3 +187,16 @@ def test_nothing_was_broadcast_over_a_radio(cluster):
         capture = cluster.machines.directory / radio / "flooded"
         lines = wait_until(capture.read_text, "the capture", 30).splitlines()
         assert [line for line in lines if "192.0.2.2" not in line] == []
+
+
+def test_players_reach_the_origin_when_their_edge_stops_while_the_controller_is_down(cluster):
+    """It comes last, since it leaves the cluster so."""
+    for machine, port in (("switch-hub", 8470), ("edge-hill", 8080)):
+        listener = f"ss -Hltnp sport = {port}"
+        [pid] = set(re.findall(r"pid=(\d+)", cluster.on(machine, listener)))
+        cluster.on(machine, f"kill -9 {pid}; while {listener} | grep -q .; do sleep 0.05; done")
+    fetch = f"curl -sS --fail -m 30 -D - -o passed.ts {ORIGIN}/0/0.ts"
+    head = cluster.on("user-hill", f"for _ in 1 2 3 4 5; do {fetch} && break; done")
+    directory = cluster.machines.directory
+    assert (directory / "passed.ts").read_bytes() == (directory / "www/0/0.ts").read_bytes()
+    assert "Hubcache" not in head

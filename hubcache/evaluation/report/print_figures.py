@@ -60,7 +60,9 @@ def write_figures(folder: Path, rows: Sequence[Row], grid: Sequence[str]) -> Non
                 for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
             }
             if entries:
-                columns = min(len(entries), 3 * across)
+                # A panel is about 60 characters wide, and an entry's line takes seven of them.
+                fitting = 60 * across // (max(map(len, entries)) + 7)
+                columns = max(min(len(entries), fitting), 1)
                 figure.legend(
                     entries.values(),
                     entries,
