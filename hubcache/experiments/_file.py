@@ -14,7 +14,8 @@ from pydantic import (
 )
 
 from hubcache._documents import Document, LocalPath, Size, check_version
-from hubcache.evaluation.traces.reader import REORDER_ROWS, FormatName, TraceFormat
+from hubcache.evaluation.traces.keys import TraceKeys
+from hubcache.evaluation.traces.reader import TraceFormat
 from hubcache.evaluation.traces.workload import Workload
 from hubcache.placement._choice import StrategyChoices
 from hubcache.topologies import Cluster, load_cluster
@@ -24,34 +25,16 @@ FORMAT_VERSION = 1
 Kind = Literal["replay", "capacity", "solve", "testbed"]
 
 
-class TraceFile(Document):
+class TraceFile(TraceKeys):
     """A trace, with what the flags of `hubcache replay` would say of it. A path alone will do."""
 
     path: LocalPath
-    format: FormatName | None = None
-    columns: dict[str, str] = Field(default_factory=dict)
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    spread: Literal["random", "client"] | None = None
-    reorder_rows: Annotated[int, Field(ge=0)] = REORDER_ROWS
-    skip_unknown_sites: bool = False
-    separator: str | None = None
-    header: bool | None = None
-    sheet: str | None = None
-    time_unit: str | None = None
-    time_format: str | None = None
-    size_unit: str | None = None
 
     @classmethod
     def of(cls, path: Path, how: TraceFormat) -> Self:
         return cls.model_validate(
             dataclasses.asdict(how) | {"path": path, "columns": dict(how.columns)}
         )
-
-    @property
-    def how(self) -> TraceFormat:
-        given = self.model_dump(exclude={"path", "columns"}, exclude_none=True)
-        return TraceFormat(**given, columns=tuple(self.columns.items()))
 
 
 if TYPE_CHECKING:

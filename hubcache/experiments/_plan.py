@@ -9,6 +9,7 @@ from hubcache._errors import InputError
 from hubcache.evaluation.replay.sweep import BOUND, REPLAY_ONLY, Run
 from hubcache.evaluation.replay.sweep_plan import FILE_KEYS, USUAL_STRATEGIES, Comparison, Naming
 from hubcache.evaluation.replay.sweep_results import tidy
+from hubcache.evaluation.traces.keys import in_keys
 from hubcache.evaluation.traces.reader import Trace
 from hubcache.evaluation.traces.rows import Request
 from hubcache.evaluation.traces.workload import Workload, user_sites
@@ -55,7 +56,8 @@ def plan(points: Sequence[Point], source: object, say: Say, naming: Naming = FIL
         except InputError as error:
             where = f" (in the grid, at {point})" if point.values and naming is FILE_KEYS else ""
             prefix = f"{source}: " if naming is FILE_KEYS else ""
-            raise InputError(f"{prefix}{error}{where}") from None
+            cause = in_keys(str(error)) if naming is FILE_KEYS else error
+            raise InputError(f"{prefix}{cause}{where}") from None
     made.notes[:] = dict.fromkeys(made.notes)
     return made
 

@@ -1,34 +1,19 @@
 """Views that start when a request trace says, with its titles mapped onto the catalogue."""
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from hubcache._documents import Document, LocalPath
+from hubcache._documents import LocalPath
 from hubcache._errors import InputError
-from hubcache.evaluation.traces.reader import FormatName, Trace, TraceFormat
+from hubcache.evaluation.traces.keys import TraceKeys, in_keys
+from hubcache.evaluation.traces.reader import Trace
 from hubcache.topologies import Cluster
 
 MAX_VIEWS = 100_000
-
-# The reader advises flags of `hubcache replay`, which are keys here.
-_KEYS = {
-    r"--column (\w+)=(\w+)": r"`columns: {\1: \2}`",
-    r"--column": "`columns`",
-    r"--trace-format": "`format`",
-    r"--(encoding|decimal|spread) (cp\d+|client|random|[.,])": r"`\1: \2`",
-    r"--(encoding|decimal|spread)": r"`\1`",
-    r"--header no": "`header: false`",
-    r"--(separator|header|sheet)": r"`\1`",
-    r"--time-(unit|format)": r"`time_\1`",
-    r"give it, such as --size-unit kB": "ignore it with `columns: {size: none}`",
-    r"--skip-unknown-sites": "`skip_unknown_sites: true`",
-    r", or raise --reorder": "",
-}
 
 
 class Arrival(NamedTuple):
@@ -37,7 +22,7 @@ class Arrival(NamedTuple):
     video: str
 
 
-class Arrivals(Document):
+class Arrivals(TraceKeys):
     """A trace such as `hubcache replay` reads, in which each row starts one view."""
 
     trace: LocalPath
@@ -45,26 +30,12 @@ class Arrivals(Document):
     """The trace's times are divided by this. Videos still play at their own pace."""
     duration_s: Annotated[float, Field(gt=0)] | None = None
     """Only the views that start within this long, after the speed-up. Default: all."""
-    format: FormatName | None = None
-    columns: dict[str, str] = Field(default_factory=dict)
-    """The header or number of the column for a field, where the header does not make it plain."""
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    spread: Literal["random", "client"] | None = None
-    """Deals the rows out to sites, ignoring any that the trace names."""
-    skip_unknown_sites: bool = False
-    separator: str | None = None
-    header: bool | None = None
-    sheet: str | None = None
-    time_unit: str | None = None
-    time_format: str | None = None
 
     def read(
         self, cluster: Cluster, sites: Sequence[str], videos: Sequence[str], seed: int
     ) -> tuple[list[Arrival], list[str]]:
         """The arrivals at `sites` or else anywhere, and notes for the user. Raises InputError."""
-        keys = self.model_dump(exclude={"trace", "speedup", "duration_s", "columns"})
-        how = TraceFormat(columns=tuple(self.columns.items()), **keys)
+        how = self.how
         trace = Trace.for_cluster(self.trace, cluster, how, seed)
         if sites:
             trace = Trace(self.trace, tuple(sites), how, seed, None, trace.ignore_query)
@@ -74,7 +45,7 @@ class Arrivals(Document):
             wanted = itertools.takewhile(lambda row: row[0] < until_s, reading)
             rows = list(itertools.islice(wanted, MAX_VIEWS + 1))
         except InputError as error:
-            raise InputError(_in_keys(str(error))) from None
+            raise InputError(in_keys(str(error))) from None
         if len(rows) > MAX_VIEWS:
             raise InputError(
                 f"{self.trace}: it has over {MAX_VIEWS:,} views; take its start with `duration_s`"
@@ -82,7 +53,7 @@ class Arrivals(Document):
         titles = [title for title, _ in Counter(row[2] for row in rows).most_common()]
         # Sizes come from the catalogue, so a trace without them lacks nothing.
         notes = [
-            _in_keys(note) for note in reading.summary()["notes"] if "without a size" not in note
+            in_keys(note) for note in reading.summary()["notes"] if "without a size" not in note
         ]
         if len(titles) > len(videos):
             notes.append(
@@ -95,9 +66,3 @@ class Arrivals(Document):
             for at_s, site, title, _ in rows
         ]
         return arrivals, [f"{self.trace.name}: {note}" for note in notes]
-
-
-def _in_keys(message: str) -> str:
-    for flag, key in _KEYS.items():
-        message = re.sub(flag, key, message)
-    return message
