@@ -32,6 +32,9 @@ def main() -> None:
             verdict = "met" if abs(error) <= TOLERANCE else "missed"
             figures = f"{theirs / 1e6:.2f}", f"{ours / 1e6:.2f}", f"{error:+.1%}"
             rows.append((strategy, link, *figures, f"within {TOLERANCE:.0%}", verdict))
+        rest = live["radio_bytes"] - live["probe_bytes"]
+        figures = f"{rest / 1e6:.2f}", f"{ours / 1e6:.2f}", f"{ours / rest - 1:+.1%}"
+        rows.append((strategy, "radio, less probes", *figures, "", ""))
     columns = ["strategy", "links", "testbed, MB", "replay, MB", "difference", "target", ""]
     print_table("Replay against the testbed, on the fixed-rate scenario", columns, rows)
 

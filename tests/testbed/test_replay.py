@@ -33,9 +33,10 @@ def test_what_passes_is_kept_and_served_to_a_neighbour_as_the_replay_says(strate
 
     replayed = run(strategy, bed.scenario.cluster, [first, (9, 1, *first[2:]), (9, 2, *first[2:])])
     assert (replayed.origin_fetches, replayed.peer_hits, replayed.local_hits) == (1, 1, 1)
-    # The switches also count headers, acknowledgements, manifests and the controller's probes.
+    # The switches also count headers, acknowledgements and manifests.
     assert 1 <= live.backhaul_bytes / replayed.backhaul_bytes < 1.2
-    assert 1 <= live.radio_bytes / replayed.radio_bytes < 1.33
+    assert live.probe_bytes > 0
+    assert 1 <= (live.radio_bytes - live.probe_bytes) / replayed.radio_bytes < 1.33
 
 
 def test_lru_nearest_evicts_on_a_real_edge():

@@ -3,6 +3,7 @@
 import http.client
 import json
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -10,7 +11,6 @@ from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 from hubcache._errors import HubcacheError, InputError
-from hubcache.controller.openflow.pipeline import Table
 from hubcache.edge.authority import Authority
 from hubcache.emulation.agent.spec import ORIGIN, SWITCHES
 from hubcache.emulation.scenario.blueprint import (
@@ -24,7 +24,7 @@ from hubcache.emulation.scenario.scenario import Scenario
 from hubcache.emulation.testbed.counters import (
     Counters,
     LinkBytes,
-    packets_by_destination,
+    counted_by_rules,
 )
 from hubcache.emulation.testbed.links import Links, Way
 from hubcache.emulation.testbed.relay import Relay
@@ -76,7 +76,7 @@ class Testbed(Links):
         self.moved_to: dict[str, str] = {}
         """The site of each user that has been handed over."""
         self._strategy_failure: str | None = None
-        self._steered_before_restarts = 0
+        self._counted_before_restarts: Counter[str] = Counter()
         self._origin_command: Callable[[Testbed], Sequence[object]] | None = None
         self._host_names: tuple[str, ...] = ()
 
@@ -353,23 +353,21 @@ class Testbed(Links):
             way: sum(received([lane.end for lane in lanes]))
             for way, lanes in self.blueprint.lanes.items()
         }
-        steered = self._steered_before_restarts + self._steered_at(
+        by_rules = self._counted_before_restarts + self._counted_at(
             self.wiring.keys() - self.stopped_switches
         )
         links: list[LinkBytes] = [
             {"from": a, "to": b, "bytes": by_way[a, b]} for a, b in self.blueprint.shapes
         ]
-        return Counters(backhaul, sum(by_way.values()), steered, links)
+        return Counters(backhaul, sum(by_way.values()), links=links, **by_rules)
 
-    def _steered_at(self, sites: Iterable[str]) -> int:
-        tallies = self._ofctl_at(sites, "dump-flows", f"table={Table.TALLY:d}")
-        packets = packets_by_destination("".join(tallies.values()))
-        replicas = (e for name, e in edges_of(self.wiring).items() if name != self.cluster.hub)
-        return sum(packets.get(replica.mac, 0) for replica in replicas)
+    def _counted_at(self, sites: Iterable[str]) -> Counter[str]:
+        replicas = {e.mac for name, e in edges_of(self.wiring).items() if name != self.cluster.hub}
+        return counted_by_rules("".join(self._ofctl_at(sites, "dump-flows").values()), replicas)
 
     def stop_switch(self, site: str) -> None:
         self.flush_counters()
-        self._steered_before_restarts += self._steered_at([site])
+        self._counted_before_restarts += self._counted_at([site])
         self.stopped_switches.add(site)
         self.sandbox.agent.network.stop_switch(self.blueprint.bridges[site])
 
