@@ -8,7 +8,7 @@ import pytest
 from hubcache import _messages as msg
 from hubcache.controller.network.probes import Probes
 from hubcache.controller.openflow import messages as of
-from hubcache.controller.openflow.rules import Group
+from hubcache.controller.openflow.rules import CONTROLLER_PORT, Group, Output, Rule, match
 from tests.controller.fake_switch import FakeSwitch
 from tests.controller.fakes import USER_PORT, Lab, diamond, unit
 from tests.controller.walk import from_host
@@ -209,3 +209,29 @@ def test_a_restarted_controller_removes_only_what_is_stale(lab):
 def test_a_file_that_would_cache_nothing_is_reported(changes, problem):
     [reported] = Lab(diamond(**changes)).status()["problems"]
     assert problem in reported
+
+
+def test_the_first_releases_rules_are_replaced_at_once_and_what_they_knew_is_kept(lab):
+    port = lab.wiring["r3"].link_ports["r1"]
+    user = match(
+        in_port=USER_PORT, eth_src="02:00:00:00:00:07", eth_type=0x800, ipv4_src="10.1.0.7"
+    )
+    released = [
+        Rule(
+            0,
+            300,
+            match(in_port=port, eth_type=0x88B5),
+            (Output(CONTROLLER_PORT),),
+            cookie=2_000_000,
+        ),
+        Rule(0, 300, user, (), 1),
+        Rule(5, 300, match(eth_dst=lab.wiring["r3"].label_mac), (), 6),
+    ]
+    lab.switches["r3"].entries = {rule.key: rule for rule in released}
+    lab.start_controller()
+    lab.connect_all()
+    lab.run(0.3)
+    assert lab.status()["recovering"]
+    assert not lab.switches["r3"].entries.keys() & {rule.key for rule in released}
+    assert (users(lab), link(lab, "r1", "r3")["rate_mbps"]) == ({"10.1.0.7": "r3"}, 2)
+    assert path(lab, "r0", "r3")[-1] == "r3"
