@@ -75,7 +75,9 @@ def build_switches(cluster: Cluster, directory: Path) -> None:
     kind = "system" if OpenVSwitch(directory).datapath == "kernel" else "netdev"
     pairs = [(f"{k.source}-{k.target}", f"{k.target}-{k.source}") for k in cluster.links]
     batch("ip", (f"link add {a} up type veth peer name {b}\nlink set {b} up" for a, b in pairs))
-    steps = []
+    # The controller asks each edge and router by ARP whether it is there. One more bridge answers.
+    steps = ["add-br hosts", f"set bridge hosts datapath_type={kind} fail-mode=secure"]
+    answers = []
     for name, site in wire(cluster).items():
         steps += [
             f"add-br {name}",
@@ -90,7 +92,23 @@ def build_switches(cluster: Cluster, directory: Path) -> None:
                 f"add-port {name} {interface}",
                 f"set interface {interface} ofport_request={port}",
             ]
+        for host in filter(None, (site.edge, site.router)):
+            number, near, far = len(answers) + 1, f"{name}-h{host.port}", f"h{host.port}-{name}"
+            for bridge, own, peer, port in (
+                (name, near, far, host.port),
+                ("hosts", far, near, number),
+            ):
+                steps += [
+                    f"add-port {bridge} {own}",
+                    f"set interface {own} type=patch options:peer={peer} ofport_request={port}",
+                ]
+            answers.append(
+                f"in_port={number},arp,actions=set_field:2->arp_op,set_field:{host.address}->arp_spa,"
+                f"set_field:{host.mac}->arp_sha,set_field:{host.mac}->eth_src,in_port"
+            )
     run(["ovs-vsctl", *" -- ".join(steps).split()])
+    (directory / "answers").write_text("\n".join(answers))
+    run(["ovs-ofctl", "add-flows", "hosts", str(directory / "answers")])
 
 
 def demands(workload: str) -> Iterator[tuple[int, msg.Demand]]:

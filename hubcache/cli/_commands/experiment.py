@@ -59,7 +59,6 @@ def _show(results: "Results") -> None:
     from hubcache.evaluation.report.data import Results as Table
 
     table = Table([r | d for r, d in zip(results.rows, results.details, strict=True)], results.grid)
-    metrics = table.headlines[:_MOST_COLUMNS]
 
     def cell(strategy: str, point: tuple[object, ...], metric: Metric) -> str:
         if (estimate := table.estimate(strategy, point, metric)) is None:
@@ -67,10 +66,12 @@ def _show(results: "Results") -> None:
         margin = f" ± {table.write(estimate.margin, metric)}" if estimate.margin else ""
         return table.write(estimate.mean, metric) + margin
 
+    runs = [(strategy, point) for point in table.points for strategy in table.strategies]
+    varied = [m for m in table.headlines if len({cell(*run, m) for run in runs} - {"-"}) > 1]
+    metrics = (varied or table.headlines)[:_MOST_COLUMNS]
     rows = [
         [*point, strategy, *(cell(strategy, point, metric) for metric in metrics)]
-        for point in table.points
-        for strategy in table.strategies
+        for strategy, point in runs
     ]
     seeds = len(table.seeds)
     title = f"Means of {seeds} seeds, with 95% confidence intervals" if seeds > 1 else "One seed"

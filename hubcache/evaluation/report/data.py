@@ -7,8 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from scipy.special import stdtrit
-
 from hubcache._units import format_size, parse_size
 
 Row = Mapping[str, Any]
@@ -88,6 +86,8 @@ class Estimate:
         known = [value for value in values if value is not None and math.isfinite(value)]
         if len(known) < 2:
             return cls(known[0], None) if known else None
+        from scipy.special import stdtrit  # slow to import, and a run's own process never needs it
+
         error = statistics.stdev(known) / math.sqrt(len(known))
         return cls(statistics.fmean(known), float(stdtrit(len(known) - 1, 0.975)) * error)
 
