@@ -30,7 +30,7 @@ from hubcache.controller.users.frames import ECHO_REQUEST, NO_ADDRESS
 from hubcache.controller.users.users import User
 from hubcache.topologies._cluster import Cluster
 from hubcache.topologies._settings import split_endpoint
-from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, SiteWiring, edges_of, wire
+from hubcache.topologies._wiring import VIRTUAL_GATEWAY_MAC, SiteWiring, edges_of
 
 FROM_GATEWAY = SetField("eth_src", VIRTUAL_GATEWAY_MAC)
 
@@ -46,10 +46,9 @@ def border_rules(
     cluster: Cluster,
     here: SiteWiring,
     capabilities: Capabilities,
-    wiring: Mapping[str, SiteWiring] | None = None,
+    wiring: Mapping[str, SiteWiring],
 ) -> Iterator[Rule]:
     """What a switch holds for all of its users together, and for its backhaul."""
-    wiring = wiring or wire(cluster)
     meter = PACKET_IN_METER if capabilities.meters else None
     yield Rule(
         Table.CLASSIFY, Priority.MISS, (), _PUNT, meter=meter, note="new users and other ARP"
